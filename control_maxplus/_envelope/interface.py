@@ -1,0 +1,50 @@
+"""What every solver of the remaining supremum takes and gives."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._linalg import Array
+from .._progress import Progress
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """How the inputs move the final state."""
+
+    L: Array  # of full column rank
+    shift: Array | None = None
+
+
+@dataclass(eq=False)
+class Optimum:
+    """For each centre. The value is -inf where nothing is feasible, and inf where there is no bound."""
+
+    values: Array
+    moves: Array  # the maximising v, as columns
+    unsettled: Array  # a search saw signs that it had not found the best
+    blind: Array  # a search found no finite point, though there may be one
+
+    @classmethod
+    def proven(cls, values: Array, moves: Array) -> "Optimum":
+        return cls(values, moves, np.zeros(len(values), bool), np.zeros(len(values), bool))
+
+    @classmethod
+    def everywhere(cls, value: float, rank: int, count: int) -> "Optimum":
+        return cls.proven(np.full(count, value), np.zeros((rank, count)))
+
+    def __setitem__(self, which: Array | slice, other: "Optimum") -> None:
+        for array, new in zip(vars(self).values(), vars(other).values(), strict=True):
+            array[..., which] = new
+
+
+class Solver(Protocol):
+    exact: bool
+
+    def solve(self, centres: Array, sizes: Array, progress: Progress) -> Optimum:
+        """`sizes` bounds the terms that were summed to give the centres, and so their round-off.
+
+        Advances `progress` by the number of centres.
+        """
+        ...

@@ -1,0 +1,131 @@
+"""Everything without an exact solution: set up the landscape, in as few dimensions as it has, and search it."""
+
+import numpy as np
+
+from .._function import probe
+from .._linalg import Array, inverse_root, output_factor, positive, quadratic_form, row_norms, squared_norm
+from .._payoff import Payoff
+from .._progress import Progress
+from .._region import Region
+from .._search import Budget, Landscape, summit
+from .._search.budget import DENSE, LIGHT
+from .fence import Fence
+from .forms import outputs_of
+from .interface import Optimum, Reach
+
+
+class Searched:
+    exact = False
+
+    def __init__(self, payoff: Payoff, region: Region, reach: Reach, budget: Budget, name: str) -> None:
+        self.payoff, self.region, self.reach, self.budget, self.name = payoff, region, reach, budget, name
+        self.inner, self.C = outputs_of(payoff)
+        if payoff._costly:
+            self.budget = LIGHT
+
+    def solve(self, centres: Array, sizes: Array, progress: Progress) -> Optimum:
+        count, L = centres.shape[1], self.reach.L
+        if count > 1 and (np.ptp(centres, axis=1) <= 1e-18 * row_norms(L)).all():
+            # A long horizon forgets where it started, and one search serves every state.
+            optimum = Optimum.everywhere(0.0, L.shape[1], count)
+            optimum[:] = self.solve(centres[:, :1], sizes[:, :1], progress)
+            progress.advance(count - 1)
+            return optimum
+        if self.C is None and L.shape[1] > DENSE and self.region.ball is None:
+            used = self._used_states(centres[:, :: count // 8 + 1], np.ones(len(L), bool))
+            if used.any() and not used.all():
+                optimum = self._search(np.eye(len(L))[used], centres, sizes, progress)
+                ends = (centres + L @ optimum.moves)[:, :: count // 64 + 1]
+                if not self._used_states(ends, ~used).any():
+                    return optimum
+                progress = Progress()
+        return self._search(self.C, centres, sizes, progress)
+
+    def _used_states(self, centres: Array, among: Array) -> Array:
+        """Which states the payoff is seen to depend on, near these end points. Often it is only a few."""
+        L, rng = self.reach.L, np.random.default_rng(0)
+        moves = rng.normal(size=(L.shape[1], 256)) * np.geomspace(0.01, 100, 256) * (np.arange(256) >= 64)
+        y = centres[:, np.arange(256) % centres.shape[1]] + L @ moves
+        other = y + L @ rng.normal(size=moves.shape) * np.geomspace(100, 0.01, 256)
+        values, used = probe(self.payoff._values, y, self.name)[0], np.zeros(len(L), bool)
+        for state in np.flatnonzero(among):
+            changed = y.copy()
+            changed[state] = other[state]
+            used[state] = (probe(self.payoff._values, changed, self.name)[0] != values).any()
+        return used
+
+    def _search(self, C: Array | None, centres: Array, sizes: Array, progress: Progress) -> Optimum:
+        """Search where the outputs C, the target or the shift can tell moves apart."""
+        L, faces = self.reach.L, self.region.faces
+        optimum = Optimum.everywhere(-np.inf, L.shape[1], centres.shape[1])
+        seen = None if C is None or self.region.ball else C if faces is None else np.vstack([C, faces[0]])
+        frame = _Frame(self.reach, seen)
+        L, fence, which = L @ frame.axes, None, np.ones(centres.shape[1], bool)
+        if not self.region.everywhere:
+            fence = Fence(self.region, L, centres, sizes)
+            which, centres = fence.feasible, centres[:, fence.feasible]
+            progress.advance(int((~which).sum()))
+            if not which.any():
+                return optimum
+
+        positions = _positions(L, centres) if seen is None else _positions(seen @ L, seen @ centres)
+        steps, starts = (L, centres) if self.C is None else (self.C @ L, self.C @ centres)
+        land = Landscape(self.inner._values, self.name, steps, starts, positions, progress=progress)
+        land.W, land.tilt, base, drift = frame.quadratic(centres)
+        if land.tilt is not None:
+            land.positions = np.vstack([positions, land.tilt])
+        if fence is not None:
+            land.origins, land.retract = fence.inside, fence
+        values, moves, doubt = summit(land, self.budget)
+        if fence is not None and land.d:
+            doubt |= fence.cramped
+        unsettled, blind = doubt & np.isfinite(values), doubt & (values == -np.inf)
+        optimum[which] = Optimum(values + base, frame.axes @ moves + drift, unsettled, blind)
+        return optimum
+
+
+class _Frame:
+    """The directions to search. In the others only a quadratic is at stake, and it is maximised outright."""
+
+    def __init__(self, reach: Reach, seen: Array | None) -> None:
+        self.reach, rank = reach, reach.L.shape[1]
+        self.axes, self.hidden = np.eye(rank), np.zeros((rank, 0))  # hidden has unit curvature
+        self.W = None if reach.shift is None else np.eye(rank) + reach.L.T @ reach.shift @ reach.L
+        if seen is None:
+            return
+        factor = output_factor(seen, reach.L)
+        if self.W is None:
+            self.axes = factor.V
+        elif (root := inverse_root(factor.null.T @ self.W @ factor.null)) is not None:
+            if np.abs(root).max(initial=0.0) < 1e4:
+                self.hidden = factor.null @ root
+                self.axes = factor.V - self.hidden @ (self.hidden.T @ self.W @ factor.V)
+
+    def quadratic(self, centres: Array) -> tuple[Array | None, Array | None, Array | float, Array | float]:
+        """The shift's curvature and slope along the axes, and the value and the move off them."""
+        if self.W is None or self.reach.shift is None:
+            return None, None, 0.0, 0.0
+        tilt = -self.reach.L.T @ self.reach.shift @ centres
+        reply = self.hidden.T @ tilt
+        base = (squared_norm(reply) - quadratic_form(self.reach.shift, centres)) / 2
+        return self.axes.T @ self.W @ self.axes, self.axes.T @ tilt, base, self.hidden @ reply
+
+
+def _positions(L: Array, centres: Array) -> Array:
+    """The centres in units of the inputs' reach, so that their distances compare with moves.
+
+    A direction that the inputs barely move counts as a third of each state's own reach, and a state
+    that they cannot move by its spread in the batch.
+    """
+    if centres.shape[1] == 1:
+        return centres
+    scale = row_norms(L)
+    scale = positive(np.where(scale > 0, scale, np.ptp(centres, axis=1) / 10))[:, None]
+    L, spread = L / scale, (centres - centres[:, :1]) / scale
+    curvature, axes = np.linalg.eigh(L @ L.T)
+    positions = axes.T @ spread / np.sqrt(np.maximum(curvature, 0.1))[:, None]
+    if len(positions) <= 3:
+        return positions
+    # Only the directions in which the batch has any extent count.
+    extent, axes = np.linalg.eigh(positions @ positions.T)
+    return axes[:, extent >= 1e-12 * extent[-1]].T @ positions

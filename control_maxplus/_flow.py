@@ -1,0 +1,103 @@
+"""The propagators of one problem up to one horizon, at a shift that keeps them finite and accurate."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ._critical import too_small, unbounded
+from ._errors import ConvergenceError, Escape
+from ._linalg import Array
+from ._problem import PAYOFF, Problem
+from ._propagator import Propagator, product, propagate
+from ._riccati import overflow
+from ._stationary import Stationary, stabilising
+
+# Up to this strain a propagator is good to about ten digits, and no other shift is tried.
+_TAME = 1e6
+
+
+class Flow:
+    """All the propagation that does not depend on the payoff. Each part is computed once, on demand."""
+
+    def __init__(self, problem: Problem, horizon: float) -> None:
+        self.problem, self.horizon = problem, horizon
+
+    @cached_property
+    def stationary(self) -> Stationary:
+        try:
+            return stabilising(self.problem)
+        except (Escape, ConvergenceError) as error:
+            if isinstance(error, Escape) or (self.problem.convention == PAYOFF and too_small(self.problem)):
+                raise unbounded(self.problem, math.inf) from None
+            raise
+
+    @cached_property
+    def unshifted(self) -> Propagator | None:
+        """The whole horizon at a shift of zero, where that is finite and accurate."""
+        try:
+            return propagate(self.problem, self.horizon, None, _TAME)
+        except Escape:
+            return None
+
+    @cached_property
+    def whole(self) -> Propagator:
+        """The whole horizon. Raises `Escape` if no payoff at all has a finite value."""
+        if self.unshifted is not None:
+            return self.unshifted
+        found, escaped = [], True
+        for shift in self._shifts():
+            try:
+                stretch = propagate(self.problem, self.horizon, shift)
+            except Escape:
+                continue
+            escaped = False
+            if stretch is not None:
+                found.append((self._loss(stretch), len(found), stretch))
+                if found[-1][0] <= _TAME:
+                    break
+        if not found:
+            raise Escape if escaped else overflow(self.problem)
+        return min(found)[2]
+
+    def _shifts(self) -> Iterator[Array | None]:
+        if self.horizon == math.inf:
+            yield self.stationary.P
+            return
+        weights = np.diag(self.problem.weights)
+        yield from (-size * weights for size in (1.0, 30.0))
+        with contextlib.suppress(ConvergenceError, Escape):
+            yield stabilising(self.problem).P
+        yield None
+        yield from (-(10.0**power) * weights for power in (-3, 3, 4, 6, -6, 8, 10, 12, 15, 18))
+
+    def _loss(self, stretch: Propagator) -> float:
+        """The strain, or what a shift far larger than the solution cancels, whichever is worse."""
+        if stretch.shift is None:
+            return stretch.strain
+        size = np.abs(stretch.P.diagonal()) + self.problem.weights
+        return max(stretch.strain, float((np.abs(stretch.shift.diagonal()) / size).max()))
+
+    def last(self, steps: float) -> Propagator:
+        """The last `steps` steps, at the shift of the whole. The tail of a finite problem is finite."""
+        if steps == self.horizon:
+            return self.whole
+        stretch = propagate(self.problem, steps, self.whole.shift)
+        if stretch is None:
+            raise overflow(self.problem)
+        return stretch
+
+    def followed_by(self, other: "Flow") -> "Flow":
+        """The flow over both horizons, from one product where both are at hand."""
+        if self.horizon == math.inf or other.horizon == math.inf:
+            return self if self.horizon == math.inf else other
+        joined = Flow(self.problem, self.horizon + other.horizon)
+        if self.unshifted is not None and other.unshifted is not None:
+            try:
+                stretch = product(self.unshifted, other.unshifted)
+                joined.unshifted = stretch if stretch.strain <= _TAME else None
+            except Escape:
+                joined.unshifted = None
+        return joined

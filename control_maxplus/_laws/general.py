@@ -1,0 +1,111 @@
+"""A finite horizon with any payoff and target: one supremum, then one Riccati sweep."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import _riccati as riccati
+from .._critical import unbounded
+from .._envelope import Terminal
+from .._errors import ArgumentError, ConvergenceError, Escape
+from .._flow import Flow
+from .._linalg import Array, cholesky, symmetric
+from .._modes import unseen_growth
+from .._progress import Progress
+from .interface import Feedback, Law
+from .stage import Stage, require_feasible
+from .sweep import sweep
+
+_CACHED_STAGES = 4
+
+
+class GeneralLaw(Law):
+    def __init__(self, flow: Flow, terminal: Terminal) -> None:
+        self.stated, self.terminal, self.horizon = flow.problem, terminal, int(flow.horizon)
+        if flow.unshifted is None:
+            directions, calmed = unseen_growth(flow.problem)
+            if directions.size and terminal.ignores(directions, flow.problem.weights**-0.5):
+                flow = Flow(calmed, flow.horizon)
+        self.flow, self.problem = flow, flow.problem
+        try:
+            self.first = Stage(flow.whole, terminal)
+        except Escape:
+            raise unbounded(self.stated, self.horizon) from None
+        self._later: dict[int, Stage] = {}
+        self.exact = self.first.solver.exact
+        self.linear = terminal.at_origin and self.first.factor.rank == self.problem.n
+        if flow.whole.shift is not None:
+            self._check_resolved()
+
+    def _check_resolved(self) -> None:
+        """Letting an unstable mode go can cost next to nothing. If the payoff does not mind either, the
+        optimum lies further out than floating point can follow."""
+        L, shift = self.first.reach.L, self.first.reach.shift
+        flat = np.abs(np.linalg.eigvalsh(np.eye(L.shape[1]) + L.T @ shift @ L)).min(initial=1.0) < 1e-9
+        if flat and cholesky(self.problem.R) is not None and not self.first.restrained():
+            words = self.problem.convention
+            raise ConvergenceError(
+                f"an unstable mode is held back neither by {words.state_weight} nor by {words.terminal} or the "
+                f"target, and at this horizon the {words.value} is infinite or beyond floating point. Give "
+                f"that mode some weight in {words.state_weight}, or shorten the horizon"
+            )
+
+    def _stage(self, step: int) -> Stage:
+        if step == 0:
+            return self.first
+        if step not in self._later:
+            if len(self._later) >= _CACHED_STAGES:
+                self._later.clear()
+            self._later[step] = Stage(self.flow.last(self.horizon - step), self.terminal)
+        return self._later[step]
+
+    def _bounded(self, values: Array) -> Array:
+        if (values == np.inf).any():
+            raise unbounded(self.stated, self.horizon)
+        return values
+
+    def value(self, x: Array, progress: Progress) -> Array:
+        return self._bounded(self.first.values(x, progress))
+
+    def feasible(self, x: Array, step: int) -> Array:
+        return self._stage(step).values(x, Progress()) > -np.inf
+
+    def _costates(self, x: Array, step: int, progress: Progress) -> Iterator[tuple[slice, Array]]:
+        stage = self._stage(step)
+        for block, optimum in stage.optima(x, progress):
+            self._bounded(optimum.values)
+            require_feasible(optimum, x[:, block])
+            yield block, stage.costates(optimum)
+
+    def costates(self, x: Array, step: int, progress: Progress) -> Array:
+        return np.hstack([costates for _, costates in self._costates(x, step, progress)])
+
+    def inputs(self, x: Array, step: int, progress: Progress, costates: Array | None = None) -> Array:
+        rest = self.flow.last(self.horizon - step - 1)
+        now = riccati.step(self.problem, rest.P)
+        push, inputs = now.root @ now.root.T @ (rest.F @ self.problem.B).T, now.gain @ x
+        for block, p in self._costates(x, step, progress) if costates is None else [(slice(None), costates)]:
+            inputs[:, block] += push @ p
+        return inputs
+
+    def plan(self, x0: Array, steps: int, progress: Progress) -> list[Feedback]:
+        costate, rest = self.costates(x0[:, None], 0, progress)[:, 0], self.flow.last(self.horizon - steps)
+        return sweep(self.problem, rest.P, rest.F.T @ costate, steps, progress)
+
+    def hessian(self) -> Array:
+        self._require_linear()
+        stretch = self.first.stretch
+        moves = self.first.factor.solve(stretch.F)
+        return stretch.P - symmetric(moves.T @ moves)
+
+    def gain(self, step: int) -> Array:
+        self._require_linear()
+        return self.inputs(np.eye(self.problem.n), step, Progress())
+
+    def _require_linear(self) -> None:
+        if not self.linear:
+            raise ArgumentError(
+                f"K, S and E do not exist: on a finite horizon the law is not linear for this "
+                f"{self.problem.convention.terminal} or target. Use policy(x), value(x) or iosystem(); or, for a "
+                "quadratic about the origin, pass its matrix"
+            )

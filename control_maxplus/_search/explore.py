@@ -1,0 +1,149 @@
+"""The full search of a few states, with nothing to go on but the function."""
+
+import numpy as np
+
+from .._linalg import Array, squared_norm
+from .budget import DENSE, Budget
+from .evolution import FAR
+from .landscape import Landscape, tolerance
+from .peaks import Points, join
+from .polish import confirm, polish, shortlist
+from .sampling import outline, recombine, sample, screen
+
+# The radius at which payoffs of everyday size have their prizes. It is searched whatever the rays show.
+_EVERYDAY = 4.0
+
+
+class Exploration:
+    """Searches states of one landscape, and records each one's scale, best height and doubt."""
+
+    def __init__(self, land: Landscape) -> None:
+        states = land.centres.shape[1]
+        self.land, self.scale, self.top = land, np.ones(states), np.full(states, -np.inf)
+        self.unsettled = np.zeros(states, bool)
+
+    def explore(self, states: Array, budget: Budget, hints: Points | None = None) -> Points:
+        """The best few peaks of each state. `hints` are further starts."""
+        land = self.land
+        rays = outline(land, states, budget)
+        self.scale[states], self.unsettled[states] = rays.radius, False
+        self.top[states] = rays.best.top(len(self.top))[states]
+        runaway = (squared_norm(rays.best.v) > FAR**2) & (rays.best.height > 0) | (rays.best.height > 1e150)
+        states = np.setdiff1d(states, rays.best.owner[runaway])
+        if not states.size:
+            return rays.best
+        known = rays.best[~runaway] if hints is None else join(rays.best[~runaway], hints)
+        peaks = (
+            self._look(states, known, budget) if land.d <= DENSE else self._attempts(states, known, budget)
+        )
+        if not budget.light:
+            best = peaks.best(len(self.top))
+            confirm(land, best, self.scale)
+            peaks = join(best, peaks)
+        return shortlist(join(peaks, rays.best[runaway]), self.scale)
+
+    def _look(self, states: Array, known: Points, budget: Budget, seed: int = 0) -> Points:
+        """One survey from the origin, then closer looks around the best point while they pay."""
+        land, count = self.land, len(self.top)
+        starts, passed_over = self._survey(states, budget, seed)
+        peaks = self._climb(join(starts, known), budget)
+        if len(states) > 1 and not budget.light:
+            peaks = join(peaks, self._climb(self._borrow(peaks.best(count), states), budget))
+        for round in range(budget.rounds + 1):
+            best = peaks.best(count)
+            if land.d > DENSE and round == 0:
+                more = np.bincount(shortlist(peaks, self.scale).owner, minlength=count)[best.owner] > 1
+            else:
+                more = passed_over[best.owner] > best.height
+            best = best[more]
+            if not len(best) or round == budget.rounds:
+                self.unsettled[best.owner] |= not budget.light
+                break
+            radius = self.scale[best.owner] * (0.3 if land.d > DENSE else 3.0 ** -(1 + round % 4))
+            closer = sample(land, best.owner, best.v, radius, budget, seed + round + 1)
+            varied = shortlist(peaks[np.isin(peaks.owner, best.owner)], self.scale, 32)
+            new = self._climb(
+                join(closer.starts, recombine(land, varied, self.scale, budget, seed + round)), budget
+            )
+            gained = new.top(count)[best.owner] > best.height + self._margin(best)
+            passed_over[:] = -np.inf
+            passed_over[best.owner] = np.where(gained, np.inf, closer.passed_over if round < 3 else -np.inf)
+            peaks = join(peaks, new)
+        return peaks
+
+    def _attempts(self, states: Array, known: Points, budget: Budget) -> Points:
+        """Where no cloud is dense, search afresh until two searches reach the same height."""
+        peaks = self._look(states, known, budget)
+        for attempt in range(1, budget.attempts):
+            best = peaks.best(len(self.top))
+            best = best[np.isin(best.owner, states)]
+            if not len(best):
+                break
+            self.top[best.owner], self.unsettled[best.owner] = -np.inf, False
+            new = self._look(best.owner, known[np.zeros(0, int)], budget, 100 * attempt)
+            agreed = np.abs(new.top(len(self.top))[best.owner] - best.height) <= 10 * self._margin(best)
+            peaks, states = join(peaks, new), best.owner[~agreed]
+            self.top[best.owner] = np.maximum(self.top[best.owner], best.height)
+            self.unsettled[best.owner] = ~agreed
+        return peaks
+
+    def _survey(self, states: Array, budget: Budget, seed: int) -> tuple[Points, Array]:
+        land, origin, radius = self.land, self.land.origin(states), self.scale[states]
+        first = sample(land, states, origin, radius, budget, seed)
+        starts, passed_over = [first.starts], np.full(len(self.top), -np.inf)
+        passed_over[states] = first.passed_over
+        if budget.light:
+            return first.starts, passed_over
+        odd = (radius < _EVERYDAY / 3) | (radius > _EVERYDAY * 10)
+        if odd.any():
+            starts.append(
+                sample(land, states[odd], origin[:, odd], np.full(odd.sum(), _EVERYDAY), budget, seed).starts
+            )
+        if first.featureless.any():
+            starts += self._scour(states[first.featureless], budget)
+        return join(*starts), passed_over
+
+    def _scour(self, states: Array, budget: Budget) -> list[Points]:
+        """Nothing has shown yet: try every scale, and around the zero state as well as the origin."""
+        land, found = self.land, []
+        home = -np.linalg.lstsq(land.L, land.centres[:, states], rcond=None)[0]
+        distance = np.sqrt(squared_norm(home))
+        looks = [(home, distance * size) for size in (0.5, 0.02)]
+        sizes = [*np.geomspace(2, 40, 12), *10.0 ** np.arange(-6, 10)]
+        looks += [(land.origin(states), np.full(len(states), size)) for size in sizes]
+        blank = np.arange(len(states))
+        for seed, (centre, radius) in enumerate(looks):
+            look = sample(land, states[blank], centre[:, blank], radius[blank], budget, seed)
+            found.append(look.starts[np.isin(look.starts.owner, states[blank[~look.featureless]])])
+            blank = blank[look.featureless]
+            if not blank.size:
+                break
+        return found
+
+    def _borrow(self, best: Points, states: Array) -> Points:
+        """For each state, the end point of another that serves it best, where that beats its own."""
+        land = self.land
+        if not len(best):
+            return best
+        best = best[np.arange(0, len(best), len(best) // 64 + 1)]
+        places = np.linalg.lstsq(land.L, land.centres[:, np.r_[states, best.owner]], rcond=None)[0]
+        v = (best.v + places[:, len(states) :])[:, None] - places[:, : len(states), None]
+        heights = land.heights(v, states)
+        rows, choice = np.arange(len(states)), heights.argmax(axis=1)
+        lent = Points.rough(states, v[:, rows, choice], heights[rows, choice], self.scale[states] / 50)
+        return lent[lent.height > self.top[lent.owner] + self._margin(lent)]
+
+    def _climb(self, starts: Points, budget: Budget) -> Points:
+        if self.land.d > DENSE:
+            starts = screen(self.land, starts, self.scale, budget)
+        elif len(starts):
+            # A start far below the best, against the effort that it could save, is not worth a climb.
+            top = np.maximum(self.top, starts.top(len(self.top)))[starts.owner]
+            starts = starts[
+                top - starts.height <= 4 * self.scale[starts.owner] ** 2 + 0.4 * squared_norm(starts.v)
+            ]
+        rough = budget.starts(self.land.d) if self.land.d <= DENSE else 4
+        return polish(self.land, starts, self.scale, self.top, rough)
+
+    def _margin(self, points: Points) -> Array:
+        return 1e3 * tolerance(points.v, points.height, self.scale[points.owner])

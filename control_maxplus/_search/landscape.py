@@ -1,0 +1,106 @@
+"""The function that the search climbs: one for each state, all evaluated together."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._function import evaluate, probe
+from .._linalg import EPS, Array, quadratic_form, squared_norm
+from .._progress import Progress
+
+# The most numbers handed to the payoff in one call. Larger calls fall out of the cache.
+_BLOCK = 2**16
+# Effort is overcharged by this fraction while searching, so that round-off far out cannot pose as gain.
+_SURCHARGE = 1e-12
+
+
+@dataclass(eq=False)
+class Landscape:
+    """For state j:  function(centres[:, j] + L v) + tilt[:, j]' v - v' W v / 2.
+
+    Points come as arrays (d, S, k): k points for each of S rows, and `owner` names each row's state.
+    """
+
+    function: Callable[[Array], Array]
+    name: str
+    L: Array
+    centres: Array
+    positions: Array  # states that lie close here have like landscapes, on the scale of v
+    W: Array | None = None  # None for the identity
+    tilt: Array | None = None
+    drag: Array | None = None  # a charge on |v| while searching, for a landscape with no curvature of its own
+    origins: Array | None = None  # where to search from; None for v = 0
+    retract: Callable[[Array, Array], Array] | None = None  # (v, owner) -> v, pulled into a target
+    progress: Progress = field(default_factory=Progress)
+    lost: bool = False  # whether the function has overflowed somewhere
+
+    @property
+    def d(self) -> int:
+        return self.L.shape[1]
+
+    def origin(self, owner: Array) -> Array:
+        return np.zeros((self.d, len(owner))) if self.origins is None else self.origins[:, owner]
+
+    def heights(self, v: Array, owner: Array) -> Array:
+        return self.survey(v, owner)[0]
+
+    def around(self, v: Array, size: Array, offsets: Array, owner: Array) -> Array:
+        """Heights at v[:, s] + size[s] * offsets, without holding all those points at once."""
+        rows = max(1, 4 * _BLOCK // offsets.size)
+        blocks = [slice(i, i + rows) for i in range(0, len(owner), rows)]
+        parts = [self.heights(v[:, b, None] + size[b, None] * offsets[:, None], owner[b]) for b in blocks]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def survey(self, v: Array, owner: Array) -> tuple[Array, Array]:
+        """The heights, and the function's own part in them."""
+        _, S, k = v.shape
+        if len(self.L) * S * k > _BLOCK and S * k > 64:
+            if S > 1:
+                halves = (
+                    self.survey(v[:, : S // 2], owner[: S // 2]),
+                    self.survey(v[:, S // 2 :], owner[S // 2 :]),
+                )
+            else:
+                halves = self.survey(v[:, :, : k // 2], owner), self.survey(v[:, :, k // 2 :], owner)
+            heights, values = (np.concatenate(parts, axis=int(S == 1)) for parts in zip(*halves, strict=True))
+            return heights, values
+        self.progress.advance()
+        inside = v if self.retract is None else self.retract(v, owner)
+        values, lost = probe(self.function, self._ends(inside, owner), self.name)
+        self.lost |= lost
+        values = values.reshape(S, k)
+        heights = values - self._effort(inside, owner, searching=True)
+        if self.retract is not None:
+            outside = np.sqrt(squared_norm(v - inside))
+            heights -= outside * (outside / 2 + np.sqrt(squared_norm(inside)))
+        return heights, values
+
+    def attained(self, v: Array, owner: Array) -> tuple[Array, Array]:
+        """One point for each owner: where it really is, and its true height. Overflow is an error here."""
+        v = v[:, :, None] if self.retract is None else self.retract(v[:, :, None], owner)
+        values = evaluate(self.function, self._ends(v, owner), self.name)
+        return v[:, :, 0], values - self._effort(v, owner, searching=False)[:, 0]
+
+    def _ends(self, v: Array, owner: Array) -> Array:
+        y = self.L.dot(v.reshape(len(v), v.shape[1] * v.shape[2])).reshape(len(self.L), *v.shape[1:])
+        y += self.centres.take(owner, axis=1)[:, :, None]
+        return y.reshape(len(y), -1)
+
+    def _effort(self, v: Array, owner: Array, searching: bool) -> Array:
+        length = squared_norm(v)
+        if self.W is None:
+            return length * (0.5 + searching * _SURCHARGE / 2)
+        effort = quadratic_form(self.W, v.reshape(len(v), length.size)).reshape(length.shape) / 2
+        if self.tilt is not None:
+            effort -= np.einsum("is,isk->sk", self.tilt[:, owner], v)
+        if searching:
+            effort += (
+                length * _SURCHARGE / 2 if self.drag is None else self.drag[owner, None] * np.sqrt(length)
+            )
+        return effort
+
+
+def tolerance(v: Array, height: Array, scale: Array) -> Array:
+    """The gain below which a point counts as the top of its peak."""
+    return 1e-11 * (squared_norm(v) + 1e-3 * scale**2) + 16 * EPS * np.abs(height)

@@ -1,0 +1,50 @@
+"""The search's one entry: the best point of each state, and what to make of it."""
+
+import numpy as np
+
+from .._linalg import Array, squared_norm
+from .budget import Budget
+from .evolution import FAR
+from .explore import Exploration
+from .landscape import Landscape
+from .neighbours import Atlas
+from .patterns import directions
+from .polish import step_back
+
+
+def summit(land: Landscape, budget: Budget) -> tuple[Array, Array, Array]:
+    """Each state's greatest height, the v that attains it, and whether the search is in doubt.
+
+    The height is inf where it grows without bound, and -inf, in doubt, where no finite point was found.
+    """
+    count = land.centres.shape[1]
+    moves, start = land.attained(land.origin(np.arange(count)), np.arange(count))
+    if land.d == 0:
+        land.progress.advance(count)
+        return start, moves, np.zeros(count, bool)
+    with np.errstate(all="ignore"):
+        search = Exploration(land)
+        best = Atlas(search, budget).solve().best(count)
+        length = squared_norm(best.v)
+        unbounded = (length >= FAR**2) & (best.height > 0) | (best.height >= 1e150)
+        if land.drag is None:  # a gain that only the surcharge on effort has brought to a stop
+            before = start[best.owner]
+            unbounded |= (best.height > before) & (
+                length > 1e10 * (np.abs(best.height) + np.abs(before)) + 1e6
+            )
+        heights, doubt = np.full(count, -np.inf), np.ones(count, bool)
+        heights[best.owner[unbounded]], doubt[best.owner] = (
+            np.inf,
+            best.stalled | search.unsettled[best.owner],
+        )
+
+        best = best[~unbounded]
+        step_back(land, best, search.scale)
+        if len(best):
+            moves[:, best.owner], heights[best.owner] = land.attained(best.v, best.owner)
+        if land.lost:  # overflow was taken for -inf, so it must not be what stopped a climb
+            edge = best[~best.smooth]
+            for offset in directions(land.d, 4 * land.d).T if len(edge) else ():
+                nearby = edge.v + 1e-6 * search.scale[edge.owner] * offset[:, None]
+                heights[edge.owner[land.attained(nearby, edge.owner)[1] == np.inf]] = np.inf
+    return heights, moves, doubt
