@@ -134,13 +134,12 @@ class Dual(Payoff):
             tilt = L.T @ (Q22 @ z + linear)[:, short]
             land = _tilted(self, L, z[:, short], -L.T @ Q22 @ L, tilt)
             found = kernel[short] + summit(land, LIGHT)[0]
-            values[short] = np.maximum(values[short], found)
+            values[short] = np.maximum(values[short], np.where(found < np.inf, found, -np.inf))
         return np.minimum(values, bound)
 
 
 def _tilted(payoff: Payoff, L: Array, centres: Array, W: Array, tilt: Array) -> Landscape:
-    # The drag widens a dual's domain by 1e-9, so that a point on its edge is not lost to round-off.
-    drag = 1e-9 * np.sqrt(squared_norm(tilt))
+    drag = np.sqrt(squared_norm(tilt))
     positions = np.vstack([tilt, np.linalg.solve(L, centres)]) if centres.any() else tilt
     return Landscape(payoff._values, "function", L, centres, positions, W, tilt, drag)
 

@@ -47,30 +47,31 @@ class Flow:
         """The whole horizon. Raises `Escape` if no payoff at all has a finite value."""
         if self.unshifted is not None:
             return self.unshifted
-        found, escaped = [], True
+        best, least, overflowed = None, math.inf, False
         for shift in self._shifts():
             try:
                 stretch = propagate(self.problem, self.horizon, shift)
             except Escape:
                 continue
-            escaped = False
-            if stretch is not None:
-                found.append((self._loss(stretch), len(found), stretch))
-                if found[-1][0] <= _TAME:
+            if stretch is None:
+                overflowed = True
+            elif (loss := self._loss(stretch)) < least / 100:
+                best, least = stretch, loss
+                if loss <= _TAME:
                     break
-        if not found:
-            raise Escape if escaped else overflow(self.problem)
-        return min(found)[2]
+        if best is None:
+            raise overflow(self.problem) if overflowed else Escape
+        return best
 
     def _shifts(self) -> Iterator[Array | None]:
         if self.horizon == math.inf:
             yield self.stationary.P
             return
         weights = np.diag(self.problem.weights)
+        yield None
         yield from (-size * weights for size in (1.0, 30.0))
         with contextlib.suppress(ConvergenceError, Escape):
             yield stabilising(self.problem).P
-        yield None
         yield from (-(10.0**power) * weights for power in (-3, 3, 4, 6, -6, 8, 10, 12, 15, 18))
 
     def _loss(self, stretch: Propagator) -> float:
@@ -78,7 +79,8 @@ class Flow:
         if stretch.shift is None:
             return stretch.strain
         size = np.abs(stretch.P.diagonal()) + self.problem.weights
-        return max(stretch.strain, float((np.abs(stretch.shift.diagonal()) / size).max()))
+        cancelled = float((np.abs(stretch.shift.diagonal()) / size).max())
+        return max(stretch.strain, cancelled) if cancelled < 1e9 else math.inf
 
     def last(self, steps: float) -> Propagator:
         """The last `steps` steps, at the shift of the whole. The tail of a finite problem is finite."""

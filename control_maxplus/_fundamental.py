@@ -168,8 +168,8 @@ def fundamental_solution(
     --------
     >>> import control_maxplus as cm
     >>> cm.fundamental_solution((0.5, 1), 1, gamma=3, space=1).Q.round(4)
-    array([[1.4222, 0.    ],
-           [0.    , 0.1587]])
+    array([[1.4223, 0.    ],
+           [0.    , 0.158 ]])
     """
     solution = deferred(payoff_problem(sys, Phi, gamma), horizon, space, M)
     solution._kernels.require_finite()

@@ -120,7 +120,7 @@ class Regulator:
         states, shape = arguments.states(x, self._problem.n)
         with Progress(states.shape[1], "state", self._progress) as bar, np.errstate(all="ignore"):
             values = self._law.value(states, bar)
-        if not values.max(initial=0.0) < np.inf:
+        if not np.isfinite(values).all() and (not values.max() < np.inf or np.abs(states).max() > 1e100):
             raise UnboundedError("the value at x is beyond floating point; rescale the states")
         values *= self._problem.convention.scale
         values += 0.0
@@ -223,11 +223,11 @@ class Regulator:
 
         Examples
         --------
-        >>> import control as ct, control_maxplus as cm
+        >>> import control as ct, numpy as np, control_maxplus as cm
         >>> plant = ct.ss(1, 1, 1, 0, dt=1)
         >>> law = cm.maxplus_dlqr(plant, 0, 1, horizon=3, target=cm.targets.Point(0)).iosystem()
         >>> loop = ct.interconnect([plant, law], inplist=[], outlist=["y[0]"])
-        >>> ct.input_output_response(loop, [0, 1, 2, 3], 0, [3]).outputs.round(6) + 0
+        >>> ct.input_output_response(loop, np.arange(4), 0, [3]).outputs.round(6) + 0
         array([[3., 2., 1., 0.]])
         """
         self._step(0)

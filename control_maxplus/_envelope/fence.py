@@ -40,8 +40,8 @@ class Fence:
             room = (b[:, None] - A @ centres[:, self.feasible])[live] / lengths
             self.inside = _well_inside(self.A, room, nearest.moves[:, self.feasible])
             self.room = np.maximum(room - self.A @ self.inside, 0)
-        # With no room to move, the search can only return the point that it starts from.
-        self.cramped = (np.atleast_2d(self.room) <= 0).any(axis=0)
+        # A polytope with no interior leaves the search only the point that it starts from.
+        self.cramped = False if self.ball else (self.room <= 0).any(axis=0)
 
     def __call__(self, v: Array, owner: Array) -> Array:
         inside = self.inside[:, owner, None]

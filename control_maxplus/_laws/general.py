@@ -41,7 +41,7 @@ class GeneralLaw(Law):
         """Letting an unstable mode go can cost next to nothing. If the payoff does not mind either, the
         optimum lies further out than floating point can follow."""
         L, shift = self.first.reach.L, self.first.reach.shift
-        flat = np.abs(np.linalg.eigvalsh(np.eye(L.shape[1]) + L.T @ shift @ L)).min(initial=1.0) < 1e-9
+        flat = abs(np.linalg.eigvalsh(np.eye(L.shape[1]) + L.T @ shift @ L).min(initial=1.0)) < 1e-11
         if flat and cholesky(self.problem.R) is not None and not self.first.restrained():
             words = self.problem.convention
             raise ConvergenceError(

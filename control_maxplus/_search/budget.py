@@ -18,8 +18,8 @@ class Budget:
         return self.effort < 0.1
 
     def samples(self, d: int) -> int:
-        base = {1: 2048, 2: 8192, 3: 24576}.get(d, 4096)
-        return int(min(max(48, base * self.effort), 2**22 // d))
+        base = {1: 2048, 2: 8192, 3: 40960}.get(d, 4096)
+        return int(min(max(256, base * self.effort), 2**22 // d))
 
     def starts(self, d: int) -> int:
         """How many points of a cloud are polished."""

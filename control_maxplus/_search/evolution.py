@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .._linalg import Array, squared_norm
-from .landscape import Landscape, tolerance
+from .landscape import Landscape
 from .peaks import Points
 
 FAR = 2.0**62  # a climb that gets this far is not coming back
@@ -40,7 +40,8 @@ def _run(
 
     active, mean = np.arange(len(points)), points.v.T.copy()
     shape, path, eye = points.step[:, None, None] * np.eye(d), np.zeros((len(points), d)), np.eye(d)
-    for generation in range(300 + 100 * d):
+    patience, earlier = 30 + 10 * d, points.height.copy()
+    for generation in range(1, 12 * patience):
         owner, rows = points.owner[active], np.arange(len(active))
         z = rng.normal(size=(d, size))
         trial = (shape.transpose(1, 0, 2).reshape(-1, d) @ z).reshape(d, -1, size)
@@ -69,7 +70,7 @@ def _run(
         shape *= stretch[:, None, None]
 
         # A run that has slid off a narrow peak, or lost every finite point, goes back to its best one.
-        variation, small = ranked[:, 0] - ranked[:, -1], tolerance(best, height, scale[owner])
+        variation, small = ranked[:, 0] - ranked[:, -1], land.tolerance(best, height, owner, scale)
         astray = (height - ranked[:, 0] > 30 * variation + small) | (ranked[:, 0] == -np.inf)
         if astray.any():
             gap = np.sqrt(squared_norm(best - mean.T))[astray]
@@ -81,8 +82,11 @@ def _run(
         width, distance = np.abs(shape).max(axis=(1, 2)), np.sqrt(squared_norm(best))
         done = (height - ranked[:, -1] <= small) | (width < 1e-15 * (distance + scale[owner]))
         done |= ~(distance < FAR) | ~(height < 1e150)
-        if generation >= 4:
-            done |= top[owner] - height > 300 * (height - ranked[:, -1])
+        # Only a run that is closing in shows, by the spread of its heights, how much it has left to gain.
+        done |= (width < points.step[active] / 10) & (top[owner] - height > 300 * (height - ranked[:, -1]))
+        if generation % patience == 0:  # a function with noise in its last digits never shows equal heights
+            done |= height - earlier[active] <= 10 * small
+            earlier[active] = height
         if done.any():
             active, mean, shape, path = (array[~done] for array in (active, mean, shape, path))
         if not active.size:

@@ -5,7 +5,7 @@ import numpy as np
 from .._linalg import Array, squared_norm
 from .budget import DENSE, Budget
 from .evolution import FAR
-from .landscape import Landscape, tolerance
+from .landscape import Landscape
 from .peaks import Points, join
 from .polish import confirm, polish, shortlist
 from .sampling import outline, recombine, sample, screen
@@ -20,13 +20,13 @@ class Exploration:
     def __init__(self, land: Landscape) -> None:
         states = land.centres.shape[1]
         self.land, self.scale, self.top = land, np.ones(states), np.full(states, -np.inf)
-        self.unsettled = np.zeros(states, bool)
+        self.prize, self.unsettled = np.zeros(states), np.zeros(states, bool)
 
     def explore(self, states: Array, budget: Budget, hints: Points | None = None) -> Points:
         """The best few peaks of each state. `hints` are further starts."""
         land = self.land
         rays = outline(land, states, budget)
-        self.scale[states], self.unsettled[states] = rays.radius, False
+        self.scale[states], self.prize[states], self.unsettled[states] = rays.radius, rays.prize, False
         self.top[states] = rays.best.top(len(self.top))[states]
         runaway = (squared_norm(rays.best.v) > FAR**2) & (rays.best.height > 0) | (rays.best.height > 1e150)
         states = np.setdiff1d(states, rays.best.owner[runaway])
@@ -51,10 +51,10 @@ class Exploration:
             peaks = join(peaks, self._climb(self._borrow(peaks.best(count), states), budget))
         for round in range(budget.rounds + 1):
             best = peaks.best(count)
-            if land.d > DENSE and round == 0:
-                more = np.bincount(shortlist(peaks, self.scale).owner, minlength=count)[best.owner] > 1
-            else:
-                more = passed_over[best.owner] > best.height
+            more = passed_over[best.owner] > best.height
+            if round == 0 and (land.d >= DENSE or not best.smooth.all()):
+                rivals = np.bincount(shortlist(peaks, self.scale).owner, minlength=count)[best.owner] - 1
+                more |= (rivals >= (1 if land.d > DENSE else 3)) & ((land.d >= DENSE) | ~best.smooth)
             best = best[more]
             if not len(best) or round == budget.rounds:
                 self.unsettled[best.owner] |= not budget.light
@@ -65,7 +65,7 @@ class Exploration:
             new = self._climb(
                 join(closer.starts, recombine(land, varied, self.scale, budget, seed + round)), budget
             )
-            gained = new.top(count)[best.owner] > best.height + self._margin(best)
+            gained = new.top(count)[best.owner] > best.height + self.margin(best)
             passed_over[:] = -np.inf
             passed_over[best.owner] = np.where(gained, np.inf, closer.passed_over if round < 3 else -np.inf)
             peaks = join(peaks, new)
@@ -81,7 +81,7 @@ class Exploration:
                 break
             self.top[best.owner], self.unsettled[best.owner] = -np.inf, False
             new = self._look(best.owner, known[np.zeros(0, int)], budget, 100 * attempt)
-            agreed = np.abs(new.top(len(self.top))[best.owner] - best.height) <= 10 * self._margin(best)
+            agreed = np.abs(new.top(len(self.top))[best.owner] - best.height) <= 10 * self.margin(best)
             peaks, states = join(peaks, new), best.owner[~agreed]
             self.top[best.owner] = np.maximum(self.top[best.owner], best.height)
             self.unsettled[best.owner] = ~agreed
@@ -94,11 +94,17 @@ class Exploration:
         passed_over[states] = first.passed_over
         if budget.light:
             return first.starts, passed_over
-        odd = (radius < _EVERYDAY / 3) | (radius > _EVERYDAY * 10)
-        if odd.any():
-            starts.append(
-                sample(land, states[odd], origin[:, odd], np.full(odd.sum(), _EVERYDAY), budget, seed).starts
-            )
+        # Rays can miss a narrow prize altogether, so other plausible scales get a cloud of their own.
+        home, covered = np.sqrt(squared_norm(land.places(states) + origin)), [radius]
+        for guess in (
+            np.full(len(states), _EVERYDAY),
+            np.maximum(home, radius),
+            np.maximum(self.prize[states] / 2, radius),
+        ):
+            new = np.all([(guess > 3 * old) | (guess < old / 10) for old in covered], axis=0)
+            if new.any():
+                starts.append(sample(land, states[new], origin[:, new], guess[new], budget, seed).starts)
+                covered.append(np.where(new, guess, radius))
         if first.featureless.any():
             starts += self._scour(states[first.featureless], budget)
         return join(*starts), passed_over
@@ -106,10 +112,10 @@ class Exploration:
     def _scour(self, states: Array, budget: Budget) -> list[Points]:
         """Nothing has shown yet: try every scale, and around the zero state as well as the origin."""
         land, found = self.land, []
-        home = -np.linalg.lstsq(land.L, land.centres[:, states], rcond=None)[0]
+        home = -land.places(states)
         distance = np.sqrt(squared_norm(home))
         looks = [(home, distance * size) for size in (0.5, 0.02)]
-        sizes = [*np.geomspace(2, 40, 12), *10.0 ** np.arange(-6, 10)]
+        sizes = [*np.geomspace(2, 40, 24), *10.0 ** np.arange(-6, 10)]
         looks += [(land.origin(states), np.full(len(states), size)) for size in sizes]
         blank = np.arange(len(states))
         for seed, (centre, radius) in enumerate(looks):
@@ -126,17 +132,17 @@ class Exploration:
         if not len(best):
             return best
         best = best[np.arange(0, len(best), len(best) // 64 + 1)]
-        places = np.linalg.lstsq(land.L, land.centres[:, np.r_[states, best.owner]], rcond=None)[0]
+        places = land.places(np.r_[states, best.owner])
         v = (best.v + places[:, len(states) :])[:, None] - places[:, : len(states), None]
         heights = land.heights(v, states)
         rows, choice = np.arange(len(states)), heights.argmax(axis=1)
         lent = Points.rough(states, v[:, rows, choice], heights[rows, choice], self.scale[states] / 50)
-        return lent[lent.height > self.top[lent.owner] + self._margin(lent)]
+        return lent[lent.height > self.top[lent.owner] + self.margin(lent)]
 
     def _climb(self, starts: Points, budget: Budget) -> Points:
         if self.land.d > DENSE:
             starts = screen(self.land, starts, self.scale, budget)
-        elif len(starts):
+        elif self.land.drag is None:
             # A start far below the best, against the effort that it could save, is not worth a climb.
             top = np.maximum(self.top, starts.top(len(self.top)))[starts.owner]
             starts = starts[
@@ -145,5 +151,5 @@ class Exploration:
         rough = budget.starts(self.land.d) if self.land.d <= DENSE else 4
         return polish(self.land, starts, self.scale, self.top, rough)
 
-    def _margin(self, points: Points) -> Array:
-        return 1e3 * tolerance(points.v, points.height, self.scale[points.owner])
+    def margin(self, points: Points) -> Array:
+        return 1e3 * self.land.tolerance(points.v, points.height, points.owner, self.scale)

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from .._function import evaluate, probe
-from .._linalg import EPS, Array, quadratic_form, squared_norm
+from .._linalg import EPS, Array, Factor, quadratic_form, squared_norm
 from .._progress import Progress
 
 # The most numbers handed to the payoff in one call. Larger calls fall out of the cache.
 _BLOCK = 2**16
 # Effort is overcharged by this fraction while searching, so that round-off far out cannot pose as gain.
 _SURCHARGE = 1e-12
+# The same for a dual. It widens the dual's domain slightly, so that a point on its edge is not lost.
+_DRAG = 1e-9
 
 
 @dataclass(eq=False)
@@ -29,7 +32,7 @@ class Landscape:
     positions: Array  # states that lie close here have like landscapes, on the scale of v
     W: Array | None = None  # None for the identity
     tilt: Array | None = None
-    drag: Array | None = None  # a charge on |v| while searching, for a landscape with no curvature of its own
+    drag: Array | None = None  # |tilt|, where W is no effort and may be zero: the landscape of a dual
     origins: Array | None = None  # where to search from; None for v = 0
     retract: Callable[[Array, Array], Array] | None = None  # (v, owner) -> v, pulled into a target
     progress: Progress = field(default_factory=Progress)
@@ -41,6 +44,14 @@ class Landscape:
 
     def origin(self, owner: Array) -> Array:
         return np.zeros((self.d, len(owner))) if self.origins is None else self.origins[:, owner]
+
+    def places(self, owner: Array) -> Array:
+        """The centres in the coordinates v, as nearly as those can express them."""
+        return self.factor.solve(self.centres.take(owner, axis=1))
+
+    @cached_property
+    def factor(self) -> Factor:
+        return Factor(self.L)
 
     def heights(self, v: Array, owner: Array) -> Array:
         return self.survey(v, owner)[0]
@@ -94,13 +105,19 @@ class Landscape:
         effort = quadratic_form(self.W, v.reshape(len(v), length.size)).reshape(length.shape) / 2
         if self.tilt is not None:
             effort -= np.einsum("is,isk->sk", self.tilt[:, owner], v)
-        if searching:
-            effort += (
-                length * _SURCHARGE / 2 if self.drag is None else self.drag[owner, None] * np.sqrt(length)
-            )
+        if searching and self.drag is None:
+            effort += length * _SURCHARGE / 2
+        elif searching and self.drag is not None:
+            effort += _DRAG * (self.drag[owner, None] * np.sqrt(length) + self._stiffness * length)
         return effort
 
+    @cached_property
+    def _stiffness(self) -> float:
+        return 1.0 if self.W is None else float(np.abs(self.W).max(initial=0.0))
 
-def tolerance(v: Array, height: Array, scale: Array) -> Array:
-    """The gain below which a point counts as the top of its peak."""
-    return 1e-11 * (squared_norm(v) + 1e-3 * scale**2) + 16 * EPS * np.abs(height)
+    def tolerance(self, v: Array, height: Array, owner: Array, scale: Array) -> Array:
+        """The gain below which a point counts as the top of its peak. `scale` is that of every state."""
+        size = squared_norm(v) + 1e-3 * scale[owner] ** 2
+        if self.drag is not None:
+            size = self._stiffness * size + self.drag[owner] * np.sqrt(size)
+        return 1e-11 * size + 16 * EPS * np.abs(height)

@@ -5,7 +5,6 @@ import numpy as np
 from .._linalg import Array, squared_norm
 from .budget import DENSE, LIGHT, Budget
 from .explore import Exploration
-from .landscape import tolerance
 from .peaks import Points, join
 from .polish import KEPT, confirm, polish, shortlist
 
@@ -21,6 +20,13 @@ class Atlas:
         self.search, self.land, self.budget = search, search.land, budget
         self.found: list[Points] = []
         self.trusts_light = True
+        # Whether all states can reach the same end points. If not, each has a landscape of its own,
+        # and a neighbour's peaks are no more than hints.
+        factor, spread = self.land.factor, self.land.centres - self.land.centres[:, :1]
+        off = np.abs(factor.unreached.T @ (spread / factor.scale)).max(initial=0.0)
+        self.aligned = self.land.drag is None and bool(
+            off <= 1e-9 * np.abs(spread / factor.scale).max(initial=0.0)
+        )
 
     def solve(self) -> Points:
         """The peaks of every state. Each wave is a random sample, several times denser than the last."""
@@ -32,29 +38,53 @@ class Atlas:
             wave = np.sort(order[done : done * growth])
             growth = 2 if self._wave(order[:done], wave) > 0.05 * len(wave) else 4
             done += len(wave)
+        if count > _FIRST:
+            self._exchange()
         return join(*self.found)
+
+    def _neighbours(self, solved: Array, states: Array, extra: int = 0) -> tuple[Array, Array]:
+        from scipy.spatial import cKDTree
+
+        positions = self.land.positions
+        tree = cKDTree(positions[:, solved].T, balanced_tree=False, compact_nodes=False)
+        # Among many coordinates an exact search is slow, and a near neighbour is as good as the nearest.
+        slack = 0 if len(positions) <= 4 else 2
+        distance, index = tree.query(positions[:, states].T, min(2 + len(positions), 6) + extra, eps=slack)
+        return solved[index], distance
 
     def _wave(self, solved: Array, wave: Array) -> int:
         """Solve a wave. Returns how many of its states had no near neighbour."""
-        from scipy.spatial import cKDTree
-
         land, search = self.land, self.search
-        tree = cKDTree(land.positions[:, solved].T, balanced_tree=False, compact_nodes=False)
-        # Among many coordinates an exact search would be slow, and a near neighbour is as good as the nearest.
-        slack = 0 if len(land.positions) <= 4 else 2
-        distance, index = tree.query(land.positions[:, wave].T, min(2 + len(land.positions), 6), eps=slack)
-        neighbours = solved[index]
-        search.scale[wave] = search.scale[neighbours[:, 0]]
+        neighbours, distance = self._neighbours(solved, wave)
+        nearest = neighbours[:, 0]
+        search.scale[wave] = search.scale[nearest]
         hints = self._inherit(wave, neighbours, distance)
-        has_hint = np.zeros(len(search.top), bool)
-        has_hint[hints.owner] = True
-        near = (distance[:, 0] <= _NEAR / self.budget.effort**0.5 * search.scale[wave]) & has_hint[wave]
+        near = np.isin(wave, hints.owner) & self.aligned
+        near &= distance[:, 0] <= _NEAR / self.budget.effort**0.5 * search.scale[wave]
         if near.any():
-            search.unsettled[wave[near]] = search.unsettled[neighbours[near, 0]]
+            search.unsettled[wave[near]] = search.unsettled[nearest[near]]
             self._polish(hints if near.all() else hints[np.isin(hints.owner, wave[near])])
             land.progress.advance(int(near.sum()))
         self._remote(wave[~near], hints)
         return int((~near).sum())
+
+    def _exchange(self) -> None:
+        """Among jumps and ridges, offer each state its neighbours' peaks once all of them are known."""
+        search, everyone = self.search, np.arange(len(self.search.top))
+        for _ in range(3):
+            peaks = join(*self.found)
+            if peaks.smooth.all():
+                return
+            self.found = [shortlist(peaks, search.scale)]
+            best = peaks.best(len(everyone))
+            states = np.setdiff1d(everyone, best.owner[best.smooth]) if self.aligned else everyone
+            if not states.size:
+                return
+            offers = self._inherit(states, *self._neighbours(everyone, states, extra=4))
+            offers = offers[offers.height > search.top[offers.owner] + search.margin(offers)]
+            if not len(offers):
+                return
+            self._polish(offers)
 
     def _inherit(self, wave: Array, neighbours: Array, distance: Array) -> Points:
         """The neighbours' peaks that could be the best for these states, carried over."""
@@ -76,9 +106,7 @@ class Atlas:
         owner, source, gap, peak = map(np.concatenate, zip(*chosen, strict=True))
 
         # A smooth peak tends to keep its v, and one on a ridge or an edge its end point.
-        moved = np.linalg.pinv(land.L) @ (
-            land.centres.take(source, axis=1) - land.centres.take(owner, axis=1)
-        )
+        moved = land.places(source) - land.places(owner)
         v = peaks.v.take(peak, axis=1)
         heights = land.heights(np.stack([v, v + moved], axis=2), owner)
         v += moved * (heights[:, 1] > heights[:, 0])
@@ -87,9 +115,10 @@ class Atlas:
 
     def _polish(self, starts: Points) -> None:
         search = self.search
-        peaks = polish(self.land, starts, search.scale, search.top, KEPT, merge=3)
-        if self.land.d > 2:
+        peaks = polish(self.land, starts, search.scale, search.top, KEPT)
+        if self.land.d > 2 or peaks.stalled.any():
             best = peaks.best(len(search.top))
+            best = best[best.stalled | (self.land.d > 2)]
             confirm(self.land, best, search.scale)
             peaks = join(best, peaks)
         self.found.append(shortlist(peaks, search.scale))
@@ -106,10 +135,8 @@ class Atlas:
             audited = states[np.linspace(0, len(states) - 1, _AUDITED).astype(int)]
             light = search.explore(audited, LIGHT, hints[np.isin(hints.owner, audited)]).top(len(search.top))
             full = self._explore(audited, self.budget, hints).best(len(search.top))
-            allowed = 1e3 * tolerance(full.v, full.height, search.scale[full.owner])
-            self.trusts_light = len(full) == _AUDITED and bool(
-                (light[full.owner] >= full.height - allowed).all()
-            )
+            matched = light[full.owner] >= full.height - search.margin(full)
+            self.trusts_light = bool(matched.all())
             self._explore(np.setdiff1d(states, audited), LIGHT if self.trusts_light else self.budget, hints)
         elif states.size:
             self._explore(states, self.budget, hints)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._linalg import Array, squared_norm
-from .landscape import Landscape, tolerance
+from .landscape import Landscape
 from .patterns import derivatives, stencil
 from .peaks import Points
 
@@ -21,7 +21,7 @@ def newton(land: Landscape, points: Points, scale: Array) -> None:
     active, radius = np.arange(len(points)), 2 * points.step
     move, last_bend = np.zeros_like(points.v), np.full(len(points), np.inf)
     rejections = np.zeros(len(points), int)
-    final = np.zeros_like(points.v)
+    promised, final = np.zeros(len(points)), np.zeros_like(points.v)
     for iteration in range(_ITERATIONS):
         if not active.size:
             break
@@ -32,10 +32,11 @@ def newton(land: Landscape, points: Points, scale: Array) -> None:
         gradient, hessian = derivatives(values, d)
         bend = np.trace(hessian) / h**2
         step, concave = _ascent(gradient, hessian)
-        gain, small = np.einsum("is,is->s", gradient, step) / 2, tolerance(v, height, size)
+        gain, small = np.einsum("is,is->s", gradient, step) / 2, land.tolerance(v, height, owner, scale)
         step *= h
 
-        better = values[:, 0] >= height - small
+        # A step that gains far less than promised has left its peak, even if it lands higher.
+        better = values[:, 0] >= height + promised / 4 - small
         moved = active[better]
         points.v[:, moved], points.height[moved] = v[:, better], values[better, 0]
         done = better & concave & (gain < 100 * small) & (np.abs(bend - last_bend) < 0.02 * np.abs(bend))
@@ -43,11 +44,14 @@ def newton(land: Landscape, points: Points, scale: Array) -> None:
 
         tried = np.sqrt(squared_norm(move))
         radius = np.where(better, np.maximum(radius, 3 * tried), tried / 4)
-        step *= np.minimum(1, radius / (np.sqrt(squared_norm(step)) + 1e-300))
+        share = np.minimum(1, radius / (np.sqrt(squared_norm(step)) + 1e-300))
+        step *= share
+        promised = np.where(better, concave * gain * share * (2 - share), promised / 4)
         move, last_bend = np.where(better, step, move / 4), np.where(better, bend, last_bend)
         rejections = rejections + ~better
         going = np.flatnonzero(~done & (rejections < _REJECTIONS) & np.isfinite(move).all(axis=0))
-        active, radius, last_bend, rejections = (a[going] for a in (active, radius, last_bend, rejections))
+        active, radius, last_bend = active[going], radius[going], last_bend[going]
+        rejections, promised = rejections[going], promised[going]
         move = move.take(going, axis=1)
 
     # The last step gains next to nothing in height, but it doubles the digits of the inputs.
@@ -55,7 +59,7 @@ def newton(land: Landscape, points: Points, scale: Array) -> None:
     if which.size:
         v, owner = (points.v + final).take(which, axis=1), points.owner[which]
         height = land.heights(v[:, :, None], owner)[:, 0]
-        kept = height >= points.height[which] - tolerance(v, points.height[which], scale[owner])
+        kept = height >= points.height[which] - land.tolerance(v, points.height[which], owner, scale)
         points.v[:, which[kept]], points.height[which[kept]] = v[:, kept], height[kept]
 
 

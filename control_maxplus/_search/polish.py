@@ -4,7 +4,7 @@ import numpy as np
 
 from .._linalg import Array, squared_norm
 from .evolution import FAR, evolve
-from .landscape import Landscape, tolerance
+from .landscape import Landscape
 from .newton import newton
 from .patterns import directions
 from .peaks import Points, join
@@ -12,13 +12,10 @@ from .peaks import Points, join
 KEPT = 6  # peaks remembered for each state
 
 
-def polish(
-    land: Landscape, starts: Points, scale: Array, top: Array, rough: int, merge: float = 0.5
-) -> Points:
+def polish(land: Landscape, starts: Points, scale: Array, top: Array, rough: int) -> Points:
     """Newton's method from every start, then evolution from each state's best `rough` that it left.
 
-    `top` holds the best height known for each state, and is updated. Points within `merge` of their
-    own steps of a higher one share its evolution.
+    `top` holds the best height known for each state, and is updated.
     """
     rows = max(16, 2**16 // land.d**2)
     for first in range(0, len(starts), rows):
@@ -30,7 +27,7 @@ def polish(
     if starts.smooth.all():
         return starts
     rest = starts[~starts.smooth]
-    rest = rest.distinct(len(scale), rough, merge * rest.step)
+    rest = rest.distinct(len(scale), rough, np.minimum(3 * rest.step, 0.005 * scale[rest.owner]))
     rest.step = rest.step / 2
     evolve(land, rest, scale, top)
     return join(starts[starts.smooth], rest)
@@ -49,8 +46,8 @@ def confirm(land: Landscape, best: Points, scale: Array) -> None:
         again = best[which]
         again.step, again.stalled[:] = 1e-3 * scale[again.owner], False
         evolve(land, again, scale, np.full(len(scale), -np.inf), seed=restart)
-        gained = again.height - best.height[which] > 1e3 * tolerance(
-            again.v, again.height, scale[again.owner]
+        gained = again.height - best.height[which] > 1e3 * land.tolerance(
+            again.v, again.height, again.owner, scale
         )
         again.stalled = gained
         best[which] = again
@@ -65,7 +62,10 @@ def step_back(land: Landscape, best: Points, scale: Array) -> None:
     v, owner, height = best.v[:, which], best.owner[which], best.height[which]
     size = np.sqrt(squared_norm(v)) + 1e-2 * scale[owner]
     offsets = directions(land.d, 2 if land.d == 1 else 24 * land.d)
-    floor = height - 1e-7 * size**2 - tolerance(v, height, scale[owner])
+    # A corner that is square in the states can be a sliver in v, so directions are spread evenly in both.
+    skewed = land.factor.V @ (offsets / land.factor.sigma) if land.factor.rank == land.d else offsets
+    offsets = np.hstack([offsets, skewed / np.sqrt(squared_norm(skewed))])
+    floor = height - 2e-7 * (size**2 + scale[owner] ** 2) - land.tolerance(v, height, owner, scale)
     level = land.around(v, 2e-9 * size, offsets, owner) >= floor[:, None]
     inward = offsets @ level.T
     v = v + 2e-9 * size * inward / (np.sqrt(squared_norm(inward)) + 1e-300)

@@ -20,6 +20,7 @@ class Outline:
 
     best: Points
     radius: Array  # within which the summit is likely to be
+    prize: Array  # the distance at which the function itself is greatest; 0 if it grows without end
 
 
 def outline(land: Landscape, states: Array, budget: Budget) -> Outline:
@@ -40,8 +41,9 @@ def outline(land: Landscape, states: Array, budget: Budget) -> Outline:
     climbs = (along[:, :, 1:] > along[:, :, :-1] + 1e-12 * np.abs(along[:, :, 1:])).any(axis=1)
     radius = (climbs * radii[1:]).max(axis=1)
     # ... and no point can win whose effort exceeds what the function has to offer.
+    offered = values[:, 1:].reshape(along.shape).max(axis=1)
+    prize = radii[offered.argmax(axis=1)] * (offered[:, -3:].max(axis=1) < offered.max(axis=1))
     if land.W is None:
-        offered = values[:, 1:].reshape(along.shape).max(axis=1)
         offered = np.where(radii <= 2 * radius[:, None], offered, -np.inf).max(axis=1)
         radius = np.fmin(
             1.5 * radius, np.sqrt(2 * np.maximum(offered - top, 0)) + np.sqrt(squared_norm(origin))
@@ -50,7 +52,9 @@ def outline(land: Landscape, states: Array, budget: Budget) -> Outline:
     # Differences over a smaller radius than this would drown in the round-off of the height.
     least = np.where(np.isfinite(top), 0.03 * np.sqrt(np.abs(top)), 0) if land.drag is None else 0
     radius = np.maximum(np.where(radius > 0, radius, 1.0), least)
-    return Outline(Points.rough(states, v, top, np.maximum(distance / 3, radius / 100)), radius)
+    return Outline(
+        Points.rough(states, v, top, np.maximum(distance / 3, radius / 100)), radius, prize * (prize < 1e9)
+    )
 
 
 def _steepest_growth(land: Landscape, state: Array) -> Array:
@@ -73,19 +77,32 @@ def sample(
     """Lay a cloud of the given radius around a point of each state, and choose starts from it."""
     pattern = cloud(land.d, budget.samples(land.d), seed if land.d > DENSE else 0)
     rows = max(1, 2**16 // pattern.points.size)
-    parts = []
+    parts, choose = [], _dense if land.d <= DENSE else _sparse
     for block in (slice(i, i + rows) for i in range(0, len(states), rows)):
         v = radius[block, None] * pattern.points[:, None]
         v += centre[:, block, None]
         heights, values = land.survey(v, states[block])
-        choose = _dense if land.d <= DENSE else _sparse
-        picks = choose(pattern, heights, values, budget)
-        parts.append((picks[0] + block.start, *picks[1:], values.max(axis=1) == values.min(axis=1)))
+        featureless = values.max(axis=1) == values.min(axis=1)
+        picks = (_nearest if featureless.all() else choose)(pattern, heights, values, budget)
+        parts.append((picks[0] + block.start, *picks[1:], featureless))
     row, index, height, bump, passed_over, featureless = map(np.concatenate, zip(*parts, strict=True))
     v, step = centre[:, row] + radius[row] * pattern.points[:, index], radius[row] * pattern.spacing[index]
     if bump.any():
-        v[:, bump], height[bump], step[bump] = _prospect(land, states[row[bump]], v[:, bump], step[bump])
+        v[:, bump], height[bump] = _prospect(land, states[row[bump]], v[:, bump], step[bump])
+        step[bump] /= 5
     return Sample(Points.rough(states[row], v, height, step), passed_over, featureless)
+
+
+def _nearest(pattern: Cloud, heights: Array, values: Array, budget: Budget) -> tuple[Array, ...]:
+    """The highest point alone."""
+    count = len(heights)
+    return (
+        np.arange(count),
+        heights.argmax(axis=1),
+        heights.max(axis=1),
+        np.zeros(count, bool),
+        np.full(count, -np.inf),
+    )
 
 
 def _dense(pattern: Cloud, heights: Array, values: Array, budget: Budget) -> tuple[Array, ...]:
@@ -137,7 +154,7 @@ def _sparse(pattern: Cloud, heights: Array, values: Array, budget: Budget) -> tu
     return row, index.ravel(), heights[row, index.ravel()], bump, np.full(S, -np.inf)
 
 
-def _prospect(land: Landscape, owner: Array, v: Array, step: Array) -> tuple[Array, Array, Array]:
+def _prospect(land: Landscape, owner: Array, v: Array, step: Array) -> tuple[Array, Array]:
     """Climb the function alone. From the skirt of a far, narrow prize, the height leads back home."""
     d, rows = land.d, np.arange(len(owner))
     ring = directions(d, 2 if d == 1 else 8 * d)
@@ -147,7 +164,7 @@ def _prospect(land: Landscape, owner: Array, v: Array, step: Array) -> tuple[Arr
         heights, values = land.survey(trial, owner)
         choice = values.argmax(axis=1)
         v, step = trial[:, rows, choice], step * np.where((choice > 0) & (choice <= ring.shape[1]), 0.8, 0.4)
-    return v, heights[rows, choice], step
+    return v, heights[rows, choice]
 
 
 def screen(land: Landscape, starts: Points, scale: Array, budget: Budget) -> Points:

@@ -9,6 +9,7 @@ from .explore import Exploration
 from .landscape import Landscape
 from .neighbours import Atlas
 from .patterns import directions
+from .peaks import Points
 from .polish import step_back
 
 
@@ -25,18 +26,14 @@ def summit(land: Landscape, budget: Budget) -> tuple[Array, Array, Array]:
     with np.errstate(all="ignore"):
         search = Exploration(land)
         best = Atlas(search, budget).solve().best(count)
-        length = squared_norm(best.v)
-        unbounded = (length >= FAR**2) & (best.height > 0) | (best.height >= 1e150)
-        if land.drag is None:  # a gain that only the surcharge on effort has brought to a stop
-            before = start[best.owner]
-            unbounded |= (best.height > before) & (
-                length > 1e10 * (np.abs(best.height) + np.abs(before)) + 1e6
-            )
+        unbounded = _unbounded(land, best, start[best.owner])
         heights, doubt = np.full(count, -np.inf), np.ones(count, bool)
         heights[best.owner[unbounded]], doubt[best.owner] = (
             np.inf,
             best.stalled | search.unsettled[best.owner],
         )
+
+        doubt[best.owner[unbounded]] = False
 
         best = best[~unbounded]
         step_back(land, best, search.scale)
@@ -48,3 +45,16 @@ def summit(land: Landscape, budget: Budget) -> tuple[Array, Array, Array]:
                 nearby = edge.v + 1e-6 * search.scale[edge.owner] * offset[:, None]
                 heights[edge.owner[land.attained(nearby, edge.owner)[1] == np.inf]] = np.inf
     return heights, moves, doubt
+
+
+def _unbounded(land: Landscape, best: Points, start: Array) -> Array:
+    length, height = squared_norm(best.v), best.height
+    unbounded = (length >= FAR**2) & (height > 0) | (height >= 1e150)
+    if land.drag is None:  # a gain that only the surcharge on effort has brought to a stop
+        unbounded |= (height > start) & (length > 1e10 * (np.abs(height) + np.abs(start)) + 1e6)
+    # A climb along a narrow ridge may tire long before it is far out.
+    tired = np.flatnonzero(~best.smooth & ~unbounded & (length > 0))
+    if tired.size:
+        far = land.heights((best.v[:, tired] * FAR / np.sqrt(length[tired]))[:, :, None], best.owner[tired])
+        unbounded[tired] = far[:, 0] > 10 * np.abs(height[tired]) + 1e6
+    return unbounded

@@ -1,0 +1,19 @@
+import os
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+plt.switch_backend("agg")
+
+
+@pytest.fixture
+def rng():
+    """Seeded. Set SEED to draw other problems."""
+    return np.random.default_rng(int(os.environ.get("SEED", 0)))
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")

@@ -1,0 +1,107 @@
+import os
+import subprocess
+import sys
+import zipfile
+
+import control as ct
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import control_maxplus as cm
+
+from .reference import cart, two_bays
+
+
+def test_the_two_parking_bays():
+    both = cm.compare(cart(), 1, 1, x0=[-0.2, 0], horizon=20, terminal_cost=two_bays)
+    x, paid = np.array([-0.2, 0]), 0
+    for _ in range(20):
+        u = -both.K["dlqr"] @ x
+        x, paid = cart().A @ x + cart().B @ u, paid + x @ x + u @ u
+    assert both.cost["dlqr"] == pytest.approx(paid + two_bays(x), rel=1e-12)
+    assert (round(both.cost["dlqr"], 1), round(both.cost["maxplus"], 2)) == (230.1, 27.26)
+    assert "27.26" in str(both) and both._repr_html_().count("<tr>") == 3
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, {"N": [0.1, 0.2]}, {"integral_action": [[1, 0]]}, {"horizon": 10**9}]
+)
+def test_the_designs_agree_on_dlqrs_own_problem(keywords):
+    x0 = np.ones(2 + ("integral_action" in keywords))
+    both = cm.compare(cart(), 1, 1, x0=x0, **keywords)
+    assert_allclose(both.K["maxplus"], both.K["dlqr"], rtol=1e-9)
+    assert_allclose([both.cost["dlqr"], both.cost["maxplus"]], x0 @ both.S["dlqr"] @ x0, rtol=1e-10)
+    assert max(both.residual.values()) < 1e-12
+
+
+def test_missing_the_target_costs_infinity():
+    both = cm.compare(cart(), 1, 1, x0=[0, 0], horizon=9, target=cm.targets.Point([1, 0]))
+    assert both.cost["dlqr"] == np.inf > both.cost["maxplus"]
+
+
+def test_failures_are_rows_and_mistakes_are_errors():
+    assert "cannot be stabilised" in str(cm.compare((2, 0), 1, 1))
+    with pytest.raises(TypeError, match="horizont"):
+        cm.compare(cart(), 1, 1, horizont=3)
+    with pytest.raises(ct.ControlArgument, match="x0"):
+        cm.compare(cart(), 1, 1).plot()
+
+
+THIRD_PARTY = """
+import control
+
+def timid(sys, Q, R):
+    return control.dlqr(sys, Q, 10 * R)
+
+def sulky(sys, Q, R):
+    Q[:] = 0
+    raise RuntimeError("not <today>")
+"""
+POINTS = "[control.synthesis]\ntimid = guest:timid\nsulky = guest:sulky\nlost = nowhere:design\ndlqr = guest:timid\n"
+USE = """
+import warnings, control, control_maxplus as cm
+with warnings.catch_warnings(record=True) as caught:
+    methods = cm.synthesis_methods()
+assert set(methods) == {"dlqr", "maxplus", "timid", "sulky", "dlqr (guest:timid)"}, methods
+assert methods["dlqr"] is control.dlqr and "lost" in str(caught[0].message)
+table = cm.compare((1, 1), 1, 1, x0=1)
+assert table.cost["timid"] > table.cost["dlqr"] and table.residual["timid"] > 0.01
+assert "&lt;today&gt;" in table._repr_html_()
+print(table)
+"""
+
+
+def test_a_third_party_package_installed_by_pip(tmp_path):
+    wheel, info = tmp_path / "guest-1-py3-none-any.whl", "guest-1.dist-info"
+    with zipfile.ZipFile(wheel, "w") as archive:
+        archive.writestr("guest.py", THIRD_PARTY)
+        archive.writestr(f"{info}/METADATA", "Metadata-Version: 2.1\nName: guest\nVersion: 1\n")
+        archive.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
+        archive.writestr(f"{info}/entry_points.txt", POINTS)
+        archive.writestr(f"{info}/RECORD", "")
+    site = tmp_path / "site"
+    subprocess.run(
+        [sys.executable, "-m", "pip", "install", "-q", "--no-index", "--target", site, wheel], check=True
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", USE],
+        env=os.environ | {"PYTHONPATH": str(site)},
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stderr
+    assert "RuntimeError: not <today>" in run.stdout and "No module named 'nowhere'" in run.stdout
+
+
+def test_importing_replaces_nothing_and_loads_nothing_heavy():
+    script = """
+import sys, control
+control.maxplus_regulator, before = "mine", dict(vars(control.StateSpace))
+loaded = set(sys.modules)
+import control_maxplus
+assert control.maxplus_regulator == "mine"
+assert set(vars(control.StateSpace)) - set(before) == {"maxplus_regulator"}
+assert not {"slycot", "daqp", "tqdm"} & (set(sys.modules) - loaded)
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
