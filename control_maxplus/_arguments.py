@@ -24,7 +24,7 @@ def real_array(value: Any, name: str, *, infinite: bool = False, copy: bool = Tr
         raise ArgumentError(
             f"{name} must be a real number or a rectangular array of them, not {_abridged(value)}"
         ) from None
-    if not np.isfinite(array).all() and (not infinite or np.isnan(array).any()):
+    if np.count_nonzero(np.isfinite(array)) < array.size and (not infinite or np.isnan(array).any()):
         raise ArgumentError(f"{name} holds NaN{'' if infinite else ' or inf'}; check how it was computed")
     return array
 
@@ -83,7 +83,7 @@ def weight(value: Any, name: str, n: int | None = None) -> Array:
         raise ct.ControlDimension(
             f"{name} must be a scalar or a {size} x {size} matrix, not of shape {array.shape}{hint}"
         )
-    if (array == array.T).all():
+    if not np.count_nonzero(array != array.T):
         return array
     precision = 1e-5 if getattr(value, "dtype", None) == np.float32 else 1e-9
     root, entries = np.sqrt(np.abs(array.diagonal())), np.abs(array)

@@ -129,6 +129,9 @@ class Dual(Payoff):
         values = kernel + self._values(z)
         short = np.flatnonzero(values < bound - 1e-9 * (np.abs(bound) + np.abs(kernel)))
         if short.size:
+            if M is None:  # a function that is bounded below has a dual at zero, and perhaps nowhere else
+                level = quadratic_form(Q11, x[:, short]) / 2
+                values[short] = np.maximum(values[short], level + self._values(0 * x[:, :1]))
             L = np.diag(1 / units) if M is None else inverse_root(M)
             assert L is not None
             tilt = L.T @ (Q22 @ z + linear)[:, short]
@@ -141,7 +144,7 @@ class Dual(Payoff):
 def _tilted(payoff: Payoff, L: Array, centres: Array, W: Array, tilt: Array) -> Landscape:
     drag = np.sqrt(squared_norm(tilt))
     positions = np.vstack([tilt, np.linalg.solve(L, centres)]) if centres.any() else tilt
-    return Landscape(payoff._values, "function", L, centres, positions, W, tilt, drag)
+    return Landscape(payoff._values, "function", L, centres, positions, W, tilt, drag, costly=payoff._costly)
 
 
 def _gradient(payoff: Payoff, y: Array, units: Array) -> Array:

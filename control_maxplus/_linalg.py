@@ -36,7 +36,7 @@ def symmetric(X: Array) -> Array:
 
 def quadratic_form(P: Array, x: Array) -> Array:
     """x'Px for each column of x."""
-    return np.einsum("i...,i...->...", x, P @ x)
+    return np.einsum("i...,i...->...", x, P.dot(x))
 
 
 def squared_norm(v: Array) -> Array:
@@ -51,6 +51,11 @@ def solve(A: Array, B: Array) -> Array:
     if info:
         raise np.linalg.LinAlgError("singular matrix")
     return X
+
+
+def inverse(A: Array) -> Array:
+    """Applied by matrix products, this is twice as fast as a solve with 2n right-hand sides."""
+    return solve(A, identity(len(A)))
 
 
 def cholesky(Z: Array) -> Array | None:

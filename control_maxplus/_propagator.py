@@ -19,10 +19,10 @@ from ._errors import Escape
 from ._linalg import (
     Array,
     identity,
+    inverse,
     inverse_root,
     is_semidefinite,
     narrow,
-    solve,
     spectral_radius,
     symmetric,
 )
@@ -32,6 +32,7 @@ T = TypeVar("T")
 
 # 2^56 steps take any pole that floating point can tell from 1 to zero.
 MAX_DOUBLINGS = 60
+_DONE = 1e-8  # of `_remainder`
 
 
 @dataclass(slots=True, eq=False)
@@ -69,7 +70,7 @@ def one_step(problem: Problem, shift: Array | None = None) -> Propagator:
     if root is None:
         raise Escape
     L = B @ root
-    if C.any():
+    if np.count_nonzero(C):
         C = root.T @ C
         A, H = A + L @ C, H + C.T @ C
     return Propagator(A, narrow(L), H, shift)
@@ -162,7 +163,7 @@ def limit_hessian(step: Propagator, floor: Array | float = 0.0) -> Array | None:
         if concave and (n < 32 or 2 * stretch.L.shape[1] > n):
             H = _concave_limit(stretch.F, stretch.L @ stretch.L.T, stretch.H, size)
             return H if H is None or step.shift is None else step.shift + H
-        if _remainder(stretch.F, stretch.H, size) < 1e-9:
+        if _remainder(stretch.F, stretch.H, size) < _DONE:
             return stretch.P
         F, L, H, _ = close(stretch, stretch.H)
         L = narrow(np.concatenate([stretch.L, stretch.F @ L], axis=1))
@@ -172,19 +173,20 @@ def limit_hessian(step: Propagator, floor: Array | float = 0.0) -> Array | None:
 
 def _concave_limit(F: Array, G: Array, H: Array, size: Array | float) -> Array | None:
     """Doubling with G whole. H <= 0 throughout, so nothing can escape."""
-    n, eye = len(F), identity(len(F))
-    for count in range(MAX_DOUBLINGS):
-        # In few states a test costs half a doubling, and the first ones seldom pass.
-        remainder = _remainder(F, H, size) if count > 3 or n >= 32 else 1.0
-        if remainder < 1e-9:
+    eye = identity(len(F))
+    for _ in range(MAX_DOUBLINGS):
+        # In few states the full test costs half a doubling, and one entry of F is enough to fail it.
+        remainder = 1.0 if 1e-4 < abs(F.item(0)) < 1e100 else _remainder(F, H, size)
+        if remainder < _DONE:
             return symmetric(H)
         if not remainder < math.inf:
             return None
-        if remainder < 1e-5:  # the last doubling needs neither F nor G
-            return symmetric(H + F.T @ (H @ solve(eye - G @ H, F)))
-        X = solve(eye - G.dot(H), np.concatenate([F, G], axis=1))
-        FX = F.dot(X)
-        F, G, H = FX[:, :n], G + FX[:, n:].dot(F.T), H + F.T.dot(H.dot(X[:, :n]))
+        X = inverse(eye - G.dot(H))
+        XF = X.dot(F)
+        H = H + F.T.dot(H.dot(XF))
+        if remainder < _DONE**0.5:  # the last doubling needs neither F nor G
+            return symmetric(H)
+        F, G = F.dot(XF), G + F.dot(X.dot(G)).dot(F.T)
     return None
 
 

@@ -40,7 +40,7 @@ def _double(problem: Problem, step: Propagator, shifted: bool) -> Stationary | N
     floor = 1e-300 if step.shift is None else 1e-10 * problem.weights
     try:
         P = limit_hessian(step, floor)
-        if P is None or not np.isfinite(P).all():
+        if P is None or not math.isfinite(P.trace()):
             return None
         last = riccati.step(problem, P)
         poles = eigenvalues(problem.A + problem.B.dot(last.gain))
@@ -59,7 +59,7 @@ def _doubtful(problem: Problem, found: Stationary) -> bool:
     if problem.n > _LONG_DOUBLE_STATES:
         return False
     own = problem.Phi.diagonal()
-    return found.radius > 0.999 or bool((np.abs(found.P.diagonal() * own) > 1e4 * own**2).any())
+    return found.radius > 0.999 or np.count_nonzero(np.abs(found.P.diagonal() * own) > 1e4 * own * own) > 0
 
 
 def _defect(problem: Problem, found: Stationary) -> Propagator:

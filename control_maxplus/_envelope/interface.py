@@ -34,6 +34,9 @@ class Optimum:
     def everywhere(cls, value: float, rank: int, count: int) -> "Optimum":
         return cls.proven(np.full(count, value), np.zeros((rank, count)))
 
+    def __getitem__(self, which: Array) -> "Optimum":
+        return Optimum(*(array[..., which] for array in vars(self).values()))
+
     def __setitem__(self, which: Array | slice, other: "Optimum") -> None:
         for array, new in zip(vars(self).values(), vars(other).values(), strict=True):
             array[..., which] = new

@@ -13,6 +13,8 @@ from .fence import Fence
 from .forms import outputs_of
 from .interface import Optimum, Reach
 
+_PROBES = 256
+
 
 class Searched:
     exact = False
@@ -27,32 +29,37 @@ class Searched:
         count, L = centres.shape[1], self.reach.L
         if count > 1 and (np.ptp(centres, axis=1) <= 1e-18 * row_norms(L)).all():
             # A long horizon forgets where it started, and one search serves every state.
-            optimum = Optimum.everywhere(0.0, L.shape[1], count)
-            optimum[:] = self.solve(centres[:, :1], sizes[:, :1], progress)
             progress.advance(count - 1)
-            return optimum
-        if self.C is None and L.shape[1] > DENSE and self.region.ball is None:
-            used = self._used_states(centres[:, :: count // 8 + 1], np.ones(len(L), bool))
-            if used.any() and not used.all():
-                optimum = self._search(np.eye(len(L))[used], centres, sizes, progress)
-                ends = (centres + L @ optimum.moves)[:, :: count // 64 + 1]
-                if not self._used_states(ends, ~used).any():
-                    return optimum
-                progress = Progress()
-        return self._search(self.C, centres, sizes, progress)
+            one = self.solve(centres[:, :1], sizes[:, :1], progress)
+            return Optimum(*(np.repeat(array, count, axis=-1) for array in vars(one).values()))
+        if self.C is not None or L.shape[1] <= DENSE or self.region.ball:
+            return self._search(self.C, centres, sizes, progress)
 
-    def _used_states(self, centres: Array, among: Array) -> Array:
-        """Which states the payoff is seen to depend on, near these end points. Often it is only a few."""
-        L, rng = self.reach.L, np.random.default_rng(0)
-        moves = rng.normal(size=(L.shape[1], 256)) * np.geomspace(0.01, 100, 256) * (np.arange(256) >= 64)
-        y = centres[:, np.arange(256) % centres.shape[1]] + L @ moves
-        other = y + L @ rng.normal(size=moves.shape) * np.geomspace(100, 0.01, 256)
-        values, used = probe(self.payoff._values, y, self.name)[0], np.zeros(len(L), bool)
+        # A payoff of many states often reads only a few. Search those, and check at the result.
+        changes = self._changes(centres[:, :: count // 8 + 1], np.ones(len(L), bool))
+        used = changes > 0
+        if used.all() or not used.any():
+            return self._search(None, centres, sizes, progress)
+        optimum = self._search(np.eye(len(L))[used], centres, sizes, progress)
+        ends = (centres + L @ optimum.moves)[:, :: count // 64 + 1]
+        if changes[used].min() < _PROBES // 16 or optimum.blind.any() or self._changes(ends, ~used).any():
+            full = self._search(None, centres, sizes, Progress())
+            wins = (full.values > optimum.values) & ~np.isclose(full.values, optimum.values, rtol=1e-9, atol=0)
+            optimum[wins] = full[wins]
+        return optimum
+
+    def _changes(self, centres: Array, among: Array) -> Array:
+        """For each state, at how many points near these centres a change in it changes the payoff."""
+        L, rng, index = self.reach.L, np.random.default_rng(0), np.arange(_PROBES)
+        sizes = np.geomspace(0.01, 100, _PROBES)
+        y = centres[:, index % centres.shape[1]] + L @ rng.normal(size=(L.shape[1], _PROBES)) * sizes * (index % 4 > 0)
+        other = y + L @ rng.normal(size=(L.shape[1], _PROBES)) * rng.permutation(sizes)
+        values, changes = probe(self.payoff._values, y, self.name)[0], np.zeros(len(L), int)
         for state in np.flatnonzero(among):
             changed = y.copy()
             changed[state] = other[state]
-            used[state] = (probe(self.payoff._values, changed, self.name)[0] != values).any()
-        return used
+            changes[state] = (probe(self.payoff._values, changed, self.name)[0] != values).sum()
+        return changes
 
     def _search(self, C: Array | None, centres: Array, sizes: Array, progress: Progress) -> Optimum:
         """Search where the outputs C, the target or the shift can tell moves apart."""
@@ -71,6 +78,7 @@ class Searched:
         positions = _positions(L, centres) if seen is None else _positions(seen @ L, seen @ centres)
         steps, starts = (L, centres) if self.C is None else (self.C @ L, self.C @ centres)
         land = Landscape(self.inner._values, self.name, steps, starts, positions, progress=progress)
+        land.costly = self.payoff._costly
         land.W, land.tilt, base, drift = frame.quadratic(centres)
         if land.tilt is not None:
             land.positions = np.vstack([positions, land.tilt])

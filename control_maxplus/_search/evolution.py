@@ -18,7 +18,8 @@ FAR = 2.0**62  # a climb that gets this far is not coming back
 def evolve(land: Landscape, points: Points, scale: Array, top: Array, seed: int = 0) -> None:
     """Move the points to their peaks. A run is dropped once it has no hope of its state's `top` height."""
     d = land.d
-    size = 2 * max(5 * d + 2, min(256 // max(len(points), 1), 32 * d))
+    # A few runs can afford large generations, since a call of the function costs more than its points.
+    size = 2 * max(5 * d + 2, 0 if land.costly else min(256 // max(len(points), 1), 32 * d))
     rows = max(1, 2**20 // (size * d + d * d))
     for start in range(0, len(points), rows):
         which = np.arange(start, min(start + rows, len(points)))

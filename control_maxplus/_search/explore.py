@@ -88,38 +88,37 @@ class Exploration:
         return peaks
 
     def _survey(self, states: Array, budget: Budget, seed: int) -> tuple[Points, Array]:
-        land, origin, radius = self.land, self.land.origin(states), self.scale[states]
-        first = sample(land, states, origin, radius, budget, seed)
-        starts, passed_over = [first.starts], np.full(len(self.top), -np.inf)
-        passed_over[states] = first.passed_over
-        if budget.light:
-            return first.starts, passed_over
-        # Rays can miss a narrow prize altogether, so other plausible scales get a cloud of their own.
-        home, covered = np.sqrt(squared_norm(land.places(states) + origin)), [radius]
-        for guess in (
-            np.full(len(states), _EVERYDAY),
-            np.maximum(home, radius),
-            np.maximum(self.prize[states] / 2, radius),
-        ):
-            new = np.all([(guess > 3 * old) | (guess < old / 10) for old in covered], axis=0)
-            if new.any():
-                starts.append(sample(land, states[new], origin[:, new], guess[new], budget, seed).starts)
+        land, radius = self.land, self.scale[states]
+        owners, radii = [states], [radius]
+        if not budget.light:
+            # Rays can miss a narrow prize altogether, so other plausible scales get a cloud of their own.
+            home, covered = np.sqrt(squared_norm(land.places(states) + land.origin(states))), [radius]
+            for guess in (0 * radius + _EVERYDAY, np.maximum(home, radius), np.maximum(self.prize[states] / 2, radius)):
+                ratios = guess / np.array(covered)
+                new = ((ratios > 3) | (ratios < 0.1)).all(axis=0)
+                owners.append(states[new])
+                radii.append(guess[new])
                 covered.append(np.where(new, guess, radius))
-        if first.featureless.any():
-            starts += self._scour(states[first.featureless], budget)
-        return join(*starts), passed_over
+        owner = np.concatenate(owners)
+        look = sample(land, owner, land.origin(owner), np.concatenate(radii), budget, seed)
+        passed_over, blank = np.full(len(self.top), -np.inf), states[look.featureless[: len(states)]]
+        passed_over[states] = look.passed_over[: len(states)]
+        if budget.light or not blank.size:
+            return look.starts, passed_over
+        return join(look.starts, *self._scour(blank, budget)), passed_over
 
     def _scour(self, states: Array, budget: Budget) -> list[Points]:
-        """Nothing has shown yet: try every scale, and around the zero state as well as the origin."""
-        land, found = self.land, []
-        home = -land.places(states)
-        distance = np.sqrt(squared_norm(home))
-        looks = [(home, distance * size) for size in (0.5, 0.02)]
-        sizes = [*np.geomspace(2, 40, 24), *10.0 ** np.arange(-6, 10)]
-        looks += [(land.origin(states), np.full(len(states), size)) for size in sizes]
+        """Nothing has shown yet. Try clouds that are round in the states, about the zero state and the
+        uncontrolled end point; then clouds that are round in v, of every size."""
+        land, found, one = self.land, [], np.ones(len(states))
+        home, origin = -land.places(states), land.origin(states)
+        away, rounded = np.sqrt(squared_norm(land.centres[:, states])) + 1e-300, np.linalg.inv(np.linalg.qr(land.L)[1])
+        looks: list[tuple[Array, Array, Array | None]] = [(home, np.sqrt(squared_norm(home)) / 10 + 1e-300, None)]
+        looks += [(centre, size, rounded) for centre in (home, origin) for size in (away, one, 5 * one)]
+        looks += [(origin, size * one, None) for size in [*np.geomspace(2, 40, 20), *10.0 ** np.arange(-6, 10)]]
         blank = np.arange(len(states))
-        for seed, (centre, radius) in enumerate(looks):
-            look = sample(land, states[blank], centre[:, blank], radius[blank], budget, seed)
+        for seed, (centre, radius, stretch) in enumerate(looks):
+            look = sample(land, states[blank], centre[:, blank], radius[blank], budget, seed, stretch)
             found.append(look.starts[np.isin(look.starts.owner, states[blank[~look.featureless]])])
             blank = blank[look.featureless]
             if not blank.size:

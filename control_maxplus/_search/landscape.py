@@ -36,6 +36,7 @@ class Landscape:
     origins: Array | None = None  # where to search from; None for v = 0
     retract: Callable[[Array, Array], Array] | None = None  # (v, owner) -> v, pulled into a target
     progress: Progress = field(default_factory=Progress)
+    costly: bool = False  # each value of the function is itself a search
     lost: bool = False  # whether the function has overflowed somewhere
 
     @property

@@ -31,15 +31,16 @@ class Atlas:
     def solve(self) -> Points:
         """The peaks of every state. Each wave is a random sample, several times denser than the last."""
         count = self.land.centres.shape[1]
-        order = np.random.default_rng(0).permutation(count) if count > _FIRST else np.arange(count)
+        if count <= (8 * _FIRST if self.budget.light else _FIRST):
+            return self._explore(np.arange(count), self.budget)
+        order = np.random.default_rng(0).permutation(count)
         self._explore(order[:_FIRST], self.budget)
         done, growth = _FIRST, 2
         while done < count:
             wave = np.sort(order[done : done * growth])
             growth = 2 if self._wave(order[:done], wave) > 0.05 * len(wave) else 4
             done += len(wave)
-        if count > _FIRST:
-            self._exchange()
+        self._exchange()
         return join(*self.found)
 
     def _neighbours(self, solved: Array, states: Array, extra: int = 0) -> tuple[Array, Array]:
