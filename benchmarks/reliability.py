@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from problems import worst_case_problem
 from scipy.optimize import minimize_scalar
+from timing import header, row
 
 import control_maxplus as cm
 from control_maxplus.payoffs import Affine, Maximum, Norm, Quadratic
@@ -55,16 +56,14 @@ def tally(family, n, effort, trials):
         problem, horizon, x, truth = family(n, np.random.default_rng([seed, n]))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            value = cm.maxplus_regulator(*problem, horizon=horizon, effort=effort).value(x)
+            value = cm.maxplus_regulator(*problem, horizon=horizon, effort=effort, progress=False).value(x)
         hit = abs(value - truth) <= 1e-6 * (1 + abs(truth))
         found, silent = found + hit, silent + (not hit and not caught)
     return f"{found} ({silent})" if found < trials else str(found)
 
 
 def report(trials=20):
-    print(f"Optima found to 1e-6 in {trials} problems (in brackets, misses that gave no warning)\n")
-    print("| payoff | effort |", " | ".join(f"n = {n}" for n in DIMENSIONS), "|")
-    print("| --- " * (len(DIMENSIONS) + 2) + "|")
-    for family, effort in [(wells, 1), (facets, 1), (ridges, 1), (fence, 1), (ripples, 1), (ripples, 10)]:
-        cells = [tally(family, n, effort, trials) for n in DIMENSIONS]
-        print(f"| {family.__name__} | {effort} |", " | ".join(cells), "|", flush=True)
+    print(f"\nOptima found to 1e-6 in {trials} problems. In brackets, the misses that gave no warning.")
+    header("payoff", "effort", *(f"n = {n}" for n in DIMENSIONS))
+    for family, effort in [(wells, 1), (facets, 1), (ridges, 1), (fence, 1), (ripples, 1), (ripples, 4)]:
+        row(family.__name__, effort, *(tally(family, n, effort, trials) for n in DIMENSIONS))

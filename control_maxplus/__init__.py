@@ -5,7 +5,8 @@ of `control`.
 """
 
 from . import _plugin, payoffs, targets
-from ._comparison import Comparison, compare
+from ._compare import compare
+from ._comparison import Comparison
 from ._convergence import Convergence
 from ._critical import critical_gamma
 from ._crosscheck import CrossCheck

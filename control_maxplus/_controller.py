@@ -57,10 +57,8 @@ class _Feedback:
     def __call__(self, t: float, integrals: Array, measured: Array, params: Any) -> Array:
         time = max(0, round(t / self.problem.signals.period))
         step = 0 if self.receding else min(time, self.horizon - 1)
-        x, trial = (
-            np.concatenate([np.ravel(measured), np.ravel(integrals)]).astype(float),
-            not np.any(measured),
-        )
+        x = np.concatenate([np.ravel(measured), np.ravel(integrals)]).astype(float)
+        trial, overtime = not np.any(measured), time >= self.horizon and not self.receding
         suspect, self._suspect = self._suspect, None
         if suspect is not None and suspect[0] == time - 1:
             raise suspect[1]
@@ -68,13 +66,11 @@ class _Feedback:
         if key not in self._answers:
             if len(self._answers) > 4096:
                 self._answers.clear()
-            self._answers[key] = self._solve(
-                x[:, None], step, trial or time >= self.horizon > step + self.receding * time
-            )
+            self._answers[key] = self._solve(x[:, None], step, quiet=trial or overtime)
         answer = self._answers[key]
         if not isinstance(answer, InfeasibleError):
             return answer.copy()
-        if time >= self.horizon and not self.receding:
+        if overtime:
             if time > self.horizon and not trial:
                 warn(
                     "past the horizon the target is out of reach in one step, so the input is zero; try receding=True"

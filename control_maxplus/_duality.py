@@ -23,7 +23,7 @@ _INNER = Budget(0.05)  # for a dual inside another search
 
 
 def maxplus_dual(
-    function: Any, space: int = 2, M: Any = None, *, inverse: bool = False
+    function: Any, space: int = 2, M: Any = None, *, inverse: bool = False, progress: bool = True
 ) -> Callable[..., Any]:
     """The max-plus dual of a function, or the inverse dual.
 
@@ -44,6 +44,8 @@ def maxplus_dual(
         Positive definite basis of space 2. With no plant to suit, None means the identity.
     inverse : bool, optional
         Return the inverse dual.
+    progress : bool, optional
+        Whether a long run may show a progress bar.
 
     Returns
     -------
@@ -63,11 +65,14 @@ def maxplus_dual(
         if callable(function)
         else Quadratic(arguments.weight(function, "function"))
     )
-    return Dual(payoff, space, (np.array(1.0) if M is None else M) if space == 2 else None, inverse)
+    return Dual(payoff, space, (np.array(1.0) if M is None else M) if space == 2 else None, inverse, progress)
 
 
 class Dual(Payoff):
-    def __init__(self, payoff: Payoff, space: int, M: Array | None, inverse: bool = False) -> None:
+    def __init__(
+        self, payoff: Payoff, space: int, M: Array | None, inverse: bool = False, progress: bool = False
+    ) -> None:
+        self.progress = progress
         self.payoff, self.space, self.M, self.inverse = payoff, space, M, inverse
         self._size = len(M) if M is not None and M.ndim else payoff._size
         self._costly = space != 3 or payoff._costly
@@ -84,9 +89,12 @@ class Dual(Payoff):
     def _values(self, x: Array) -> Array:
         if self.space == 3 or not x.size:
             return self.payoff._values(x)
-        return np.concatenate([self._block(x[:, i : i + _BLOCK]) for i in range(0, x.shape[1], _BLOCK)])
+        with Progress(x.shape[1], "point", self.progress and not probing()) as bar:
+            return np.concatenate(
+                [self._block(x[:, i : i + _BLOCK], bar) for i in range(0, x.shape[1], _BLOCK)]
+            )
 
-    def _block(self, x: Array) -> Array:
+    def _block(self, x: Array, progress: Progress) -> Array:
         n, M, inner = len(x), self.basis(len(x)), self.payoff
         if self.inverse and isinstance(inner, Dual) and self._undoes(inner):
             zero = np.zeros((n, n))
@@ -95,14 +103,14 @@ class Dual(Payoff):
         sign, nested = 1.0 if self.inverse else -1.0, probing()
         payoff, budget = sign * inner, LIGHT if inner._costly else _INNER if nested else Budget()
         if M is None:
-            values, _, doubt = summit(_tilted(payoff, np.eye(n), 0 * x, np.zeros((n, n)), x), budget)
+            values, _, doubt = summit(
+                _tilted(payoff, np.eye(n), 0 * x, np.zeros((n, n)), x, progress), budget
+            )
         else:
             root = inverse_root(M)
             assert root is not None
             optimum = (
-                Terminal(payoff, n, [Region()], budget, "function")
-                .solver(Reach(root))
-                .solve(x, x, Progress())
+                Terminal(payoff, n, [Region()], budget, "function").solver(Reach(root)).solve(x, x, progress)
             )
             values, doubt = optimum.values, optimum.unsettled | optimum.blind
         if doubt.any() and not nested:
@@ -135,16 +143,27 @@ class Dual(Payoff):
             L = np.diag(1 / units) if M is None else inverse_root(M)
             assert L is not None
             tilt = L.T @ (Q22 @ z + linear)[:, short]
-            land = _tilted(self, L, z[:, short], -L.T @ Q22 @ L, tilt)
+            land = _tilted(self, L, z[:, short], -L.T @ Q22 @ L, tilt, Progress())
             found = kernel[short] + summit(land, LIGHT)[0]
             values[short] = np.maximum(values[short], np.where(found < np.inf, found, -np.inf))
         return np.minimum(values, bound)
 
 
-def _tilted(payoff: Payoff, L: Array, centres: Array, W: Array, tilt: Array) -> Landscape:
+def _tilted(payoff: Payoff, L: Array, centres: Array, W: Array, tilt: Array, progress: Progress) -> Landscape:
     drag = np.sqrt(squared_norm(tilt))
     positions = np.vstack([tilt, np.linalg.solve(L, centres)]) if centres.any() else tilt
-    return Landscape(payoff._values, "function", L, centres, positions, W, tilt, drag, costly=payoff._costly)
+    return Landscape(
+        payoff._values,
+        "function",
+        L,
+        centres,
+        positions,
+        W,
+        tilt,
+        drag,
+        progress=progress,
+        costly=payoff._costly,
+    )
 
 
 def _gradient(payoff: Payoff, y: Array, units: Array) -> Array:
@@ -153,8 +172,6 @@ def _gradient(payoff: Payoff, y: Array, units: Array) -> Array:
         step = np.zeros_like(y)
         step[i] = 1e-5 * (np.abs(y[i]) + unit)
         ahead, behind = (probe(payoff._values, y + sign * step, "function")[0] for sign in (1, -1))
-        gradient[i] = np.where(np.isfinite(ahead + behind), ahead, 0) - np.where(
-            np.isfinite(ahead + behind), behind, 0
-        )
-        gradient[i] /= 2 * step[i]
+        with np.errstate(invalid="ignore"):
+            gradient[i] = np.nan_to_num((ahead - behind) / (2 * step[i]), posinf=0, neginf=0)
     return gradient

@@ -72,6 +72,9 @@ class ArgumentError(ct.ControlArgument, ValueError):
 class Escape(UnboundedError):
     """A stretch of time has an infinite value at its shift. Another shift may hold it finite."""
 
+    def __str__(self) -> str:
+        return "the optimum is infinite, or too nearly so for floating point; weigh the inputs more"
+
 
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the user's own line."""

@@ -117,6 +117,19 @@ def row_norms(L: Array) -> Array:
     return np.sqrt(squared_norm(L.T))
 
 
+def semidefinite_root(P: Array) -> Array | None:
+    """`rough_root`, or None if P is not semidefinite."""
+    return rough_root(P) if is_semidefinite(P) else None
+
+
+def rough_root(P: Array) -> Array:
+    """D with D'D = P, for P >= 0. Eigenvalues at the level of round-off are dropped."""
+    root = np.sqrt(np.abs(P.diagonal()))
+    values, axes = np.linalg.eigh(P / np.outer(positive(root), positive(root)))
+    kept = values > 2 * len(P) * EPS
+    return (axes[:, kept] * np.sqrt(values[kept])).T * root
+
+
 def narrow(L: Array) -> Array:
     """A factor of L L' with no more columns than rows."""
     n, width = L.shape
@@ -124,7 +137,7 @@ def narrow(L: Array) -> Array:
         return L
     if n <= _SMALL:
         return (lapack.dgeqrf(L.T)[0][:n] * _upper(n)).T
-    return np.linalg.qr(L.T, mode="r").T
+    return np.transpose(np.linalg.qr(L.T, mode="r"))
 
 
 @lru_cache(maxsize=_SMALL)

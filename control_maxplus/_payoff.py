@@ -84,7 +84,8 @@ class Scaled(Payoff):
 
     def __init__(self, inner: Payoff, factor: float, offset: float = 0.0) -> None:
         if isinstance(inner, Scaled):
-            inner, factor, offset = inner.inner, factor * inner.factor, factor * inner.offset + offset
+            factor, offset = factor * inner.factor, factor * inner.offset + offset
+            inner = inner.inner
         self.inner, self.factor, self.offset, self._size = inner, factor, offset, inner._size
         self._costly = inner._costly
 

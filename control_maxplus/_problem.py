@@ -16,7 +16,7 @@ import numpy as np
 
 from . import _arguments as arguments
 from ._errors import ArgumentError
-from ._linalg import Array, is_semidefinite, positive, spectral_radius, squared_norm
+from ._linalg import Array, positive, semidefinite_root, spectral_radius, squared_norm
 
 
 @dataclass(frozen=True)
@@ -74,10 +74,14 @@ class Problem:
         equal = all(np.array_equal(getattr(self, name), getattr(other, name)) for name in matrices)
         return equal and self.convention == other.convention
 
+    @cached_property
+    def cost_root(self) -> Array | None:
+        """J, where the running payoff is -|J [w; x]|^2 / 2. None if it can be positive."""
+        return semidefinite_root(np.block([[self.R, -self.N.T], [-self.N, -self.Phi]]))
+
     @property
     def concave(self) -> bool:
-        """Whether the running payoff is never positive."""
-        return is_semidefinite(np.block([[-self.Phi, -self.N], [-self.N.T, self.R]]))
+        return self.cost_root is not None
 
     @cached_property
     def signals(self) -> Signals:

@@ -1,11 +1,15 @@
 """Finite horizons with a quadratic terminal payoff: the Riccati map and its K-th power."""
 
+import contextlib
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from . import _square_root as square_root
 from ._errors import ConvergenceError, Escape, UnboundedError
-from ._linalg import EPS, Array, inverse_root, positive, symmetric
+from ._linalg import EPS, Array, inverse_root, positive, rough_root, symmetric
 from ._modes import seen_part
 from ._problem import Problem
 from ._propagator import Propagator, doublings, one_step
@@ -54,6 +58,17 @@ def _pseudo_root(problem: Problem, P: Array, Z: Array, C: Array) -> Array:
     return axes[:, paid] / np.sqrt(curvature[paid])
 
 
+def recursion(problem: Problem, P: Array) -> Iterator[Step]:
+    """One step after another, in square-root form where there is one."""
+    D = square_root.factor(problem, P)
+    if D is not None:
+        yield from (Step(*parts, singular=False) for parts in square_root.steps(problem, D))
+    while True:
+        last = step(problem, P)
+        yield last
+        P = last.earlier
+
+
 def settled(P: Array, previous: Array) -> bool:
     """Whether a step has changed the Hessian by no more than round-off."""
     root = np.sqrt(np.abs(P.diagonal()))
@@ -81,23 +96,47 @@ def march(problem: Problem, P: Array, horizon: int) -> Array:
 
 
 def _march(problem: Problem, P: Array, horizon: int) -> Array:
+    is_cost = square_root.factor(problem, P) is not None
     with np.errstate(all="ignore"):
+        P, horizon = _transient(problem, P, horizon)
         for _ in range(_MAX_RESTARTS):
             if not np.abs(P).max() < 1e300:
                 raise overflow(problem)
             if horizon == 0:
                 return P
-            # A plain step takes a huge terminal weight or a singular R in its stride.
-            last = step(problem, P)
+            # A plain step takes a singular R in its stride.
+            last = next(recursion(problem, P))
             if settled(last.earlier, P) and (horizon < 1000 or last.singular or (last.earlier == P).all()):
                 return last.earlier
             P, horizon = last.earlier, horizon - 1
             if horizon and not last.singular:
                 P, horizon = _run(problem, P, horizon)
+                if is_cost:  # whose sign the run's round-off must not turn
+                    P = -(D := rough_root(-P)).T @ D
     raise ConvergenceError(
         f"the Riccati recursion has not settled in {_MAX_RESTARTS} restarts. If R is singular, give "
         "every input a small weight; otherwise shorten the horizon"
     )
+
+
+def _transient(problem: Problem, P: Array, horizon: int) -> tuple[Array, int]:
+    """For a cost, take the steps in which the Hessian changes by orders of magnitude in square-root form."""
+    D = square_root.factor(problem, P)
+    if D is None or horizon == 0:
+        return P, horizon
+    tame = [one_step(problem)]
+    with contextlib.suppress(Escape):  # round-off, after a strain far beyond the limit
+        for stretch in itertools.islice(doublings(tame[0]), 1, horizon.bit_length()):
+            if not stretch.strain <= STRAIN_LIMIT:
+                break
+            tame.append(stretch)
+    D, horizon = square_root.transient(tame[-1], 2 ** (len(tame) - 1), D, horizon)
+    if horizon < 2 ** (len(tame) - 1):
+        for power, stretch in enumerate(tame):
+            if horizon >> power & 1:
+                D = square_root.apply(stretch, D)[0]
+        horizon = 0
+    return -D.T @ D, horizon
 
 
 def _run(problem: Problem, P: Array, horizon: int) -> tuple[Array, int]:

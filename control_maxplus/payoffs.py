@@ -114,7 +114,7 @@ class Norm(Payoff):
     def __init__(self, ord: float, center: ArrayLike = 0) -> None:
         if not np.isscalar(ord) or ord not in (1, 2, np.inf, "inf"):
             raise ArgumentError(f"ord must be 1, 2 or np.inf, not {ord!r}")
-        self.ord, self.center = float(ord), arguments.vector(center, "center")  # type: ignore[arg-type]
+        self.ord, self.center = float(ord), arguments.vector(center, "center")
         self._size = arguments.length(self.center)
 
     def _check(self, n: int) -> None:

@@ -1,5 +1,7 @@
 """Finite horizons in dlqr's conventions, beside the Riccati recursion."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -95,3 +97,23 @@ def test_a_huge_terminal_weight_approaches_the_point_target():
 def test_terminal_cost_that_falls_too_fast():
     with pytest.raises(cm.UnboundedError, match="terminal_cost"):
         cm.maxplus_dlqr(0.5, 1, 1, 1, horizon=3, terminal_cost=-2)
+
+
+@pytest.mark.parametrize("terminal", [1e-20, 1, 1e20])
+@pytest.mark.parametrize("center", [0, 1])
+def test_weights_far_apart(terminal, center):
+    """With Q = 0 the least cost is a least-squares fit, here in exact arithmetic."""
+    A, B = np.array([[Fraction(2), 1], [0, -3]]), np.array([Fraction(0), 1])
+    reach, end = [], np.array([Fraction(1), 1])
+    for _ in range(40):
+        reach, end = [*(A @ column for column in reach), B], A @ end
+    (a, b), (_, c) = sum(np.outer(column, column) for column in reach) * 10**6 + np.eye(
+        2, dtype=int
+    ) / Fraction(terminal)
+    p, q = end - center
+    expected = float((c * p * p - 2 * b * p * q + a * q * q) / (a * c - b * b))
+    reg = cm.maxplus_dlqr(
+        A.astype(float), [0, 1], 0, 1e-6, horizon=40, terminal_cost=Quadratic(2 * terminal, center)
+    )
+    assert reg.value([1, 1]) == pytest.approx(expected, rel=1e-9, abs=0)
+    assert 1e-6 * (reg.trajectory([1, 1]).inputs ** 2).sum() <= expected * (1 + 1e-9)

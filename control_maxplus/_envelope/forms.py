@@ -18,7 +18,7 @@ MAX_FACETS = 4096  # a convex 1-norm of up to twelve states
 def alternatives(f: Payoff, factor: float, n: int) -> list[Payoff]:
     """Payoffs whose maximum is factor * f. The supremum of a maximum is the maximum of the suprema."""
     if isinstance(f, Scaled):
-        inner = alternatives(f.inner, factor * f.factor, n) if f.factor else [Constant(0.0)]
+        inner: list[Payoff] = alternatives(f.inner, factor * f.factor, n) if f.factor else [Constant(0.0)]
         return [Scaled(piece, 1.0, factor * f.offset) for piece in inner] if f.offset else inner
     if isinstance(f, OfOutput):
         return [OfOutput(f.C, piece) for piece in alternatives(f.f, factor, len(f.C))]

@@ -44,7 +44,9 @@ class Searched:
         ends = (centres + L @ optimum.moves)[:, :: count // 64 + 1]
         if changes[used].min() < _PROBES // 16 or optimum.blind.any() or self._changes(ends, ~used).any():
             full = self._search(None, centres, sizes, Progress())
-            wins = (full.values > optimum.values) & ~np.isclose(full.values, optimum.values, rtol=1e-9, atol=0)
+            wins = (full.values > optimum.values) & ~np.isclose(
+                full.values, optimum.values, rtol=1e-9, atol=0
+            )
             optimum[wins] = full[wins]
         return optimum
 
@@ -52,7 +54,9 @@ class Searched:
         """For each state, at how many points near these centres a change in it changes the payoff."""
         L, rng, index = self.reach.L, np.random.default_rng(0), np.arange(_PROBES)
         sizes = np.geomspace(0.01, 100, _PROBES)
-        y = centres[:, index % centres.shape[1]] + L @ rng.normal(size=(L.shape[1], _PROBES)) * sizes * (index % 4 > 0)
+        y = centres[:, index % centres.shape[1]] + L @ rng.normal(size=(L.shape[1], _PROBES)) * sizes * (
+            index % 4 > 0
+        )
         other = y + L @ rng.normal(size=(L.shape[1], _PROBES)) * rng.permutation(sizes)
         values, changes = probe(self.payoff._values, y, self.name)[0], np.zeros(len(L), int)
         for state in np.flatnonzero(among):
@@ -104,10 +108,11 @@ class _Frame:
         factor = output_factor(seen, reach.L)
         if self.W is None:
             self.axes = factor.V
-        elif (root := inverse_root(factor.null.T @ self.W @ factor.null)) is not None:
-            if np.abs(root).max(initial=0.0) < 1e4:
-                self.hidden = factor.null @ root
-                self.axes = factor.V - self.hidden @ (self.hidden.T @ self.W @ factor.V)
+            return
+        root = inverse_root(factor.null.T @ self.W @ factor.null)
+        if root is not None and np.abs(root).max(initial=0.0) < 1e4:
+            self.hidden = factor.null @ root
+            self.axes = factor.V - self.hidden @ (self.hidden.T @ self.W @ factor.V)
 
     def quadratic(self, centres: Array) -> tuple[Array | None, Array | None, Array | float, Array | float]:
         """The shift's curvature and slope along the axes, and the value and the move off them."""

@@ -33,19 +33,26 @@ class Terminal:
     def pieces(self) -> list[tuple[Payoff, Form | None]]:
         return [(piece, normal_form(piece, self.n)) for piece in alternatives(self.payoff, 1.0, self.n)]
 
+    @cached_property
+    def lifted(self) -> tuple[Array, float] | None:
+        """T and c, if the payoff is [y; 1]' T [y; 1] / 2 + c."""
+        form = self.pieces[0][1]
+        if len(self.pieces) > 1 or not form or form.hypograph or form.cone:
+            return None
+        T = np.zeros((self.n + 1, self.n + 1))
+        T[-1, :-1] = T[:-1, -1] = form.slope
+        for square in form.squares:
+            C = np.column_stack([square.outputs(np.eye(self.n)), -square.centre])
+            T += symmetric(C.T @ square.times(C))
+        return T, form.constant
+
     @property
     def centred(self) -> tuple[Array, float] | None:
         """T and c, if the payoff is y'Ty / 2 + c."""
-        form = self.pieces[0][1]
-        if len(self.pieces) > 1 or not form or form.hypograph or form.cone or form.slope.any():
+        if self.lifted is None or self.lifted[0][-1, :-1].any():
             return None
-        T = np.zeros((self.n, self.n))
-        for square in form.squares:
-            if square.centre.any():
-                return None
-            C = square.outputs(np.eye(self.n))
-            T += square.times(C) if square.C is None else symmetric(C.T @ square.times(C))
-        return T, form.constant
+        T, constant = self.lifted
+        return T[:-1, :-1].copy(), constant + T[-1, -1] / 2
 
     @property
     def targeted(self) -> bool:

@@ -4,6 +4,7 @@ import math
 
 from .._envelope import Terminal
 from .._flow import Flow
+from .affine import AffineLaw
 from .general import GeneralLaw
 from .interface import Law
 from .quadratic import QuadraticLaw
@@ -15,7 +16,9 @@ __all__ = ["Law", "law_for"]
 def law_for(flow: Flow, terminal: Terminal) -> Law:
     if flow.horizon == math.inf:
         return StationaryLaw(flow, terminal)
-    centred = None if terminal.targeted else terminal.centred
-    if centred is not None:
-        return QuadraticLaw(flow, *centred)
+    if not terminal.targeted:
+        if terminal.centred is not None:
+            return QuadraticLaw(flow, *terminal.centred)
+        if terminal.lifted is not None and flow.unshifted is None:
+            return AffineLaw(flow, *terminal.lifted)
     return GeneralLaw(flow, terminal)

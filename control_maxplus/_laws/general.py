@@ -7,11 +7,12 @@ import numpy as np
 from .. import _riccati as riccati
 from .._critical import unbounded
 from .._envelope import Terminal
-from .._errors import ArgumentError, ConvergenceError, Escape
+from .._errors import ConvergenceError, Escape
 from .._flow import Flow
-from .._linalg import Array, cholesky, symmetric
+from .._linalg import Array, symmetric
 from .._modes import unseen_growth
 from .._progress import Progress
+from .._propagator import Propagator
 from .interface import Feedback, Law
 from .stage import Stage, require_feasible
 from .sweep import sweep
@@ -40,9 +41,10 @@ class GeneralLaw(Law):
     def _check_resolved(self) -> None:
         """Letting an unstable mode go can cost next to nothing. If the payoff does not mind either, the
         optimum lies further out than floating point can follow."""
-        L, shift = self.first.reach.L, self.first.reach.shift
-        flat = abs(np.linalg.eigvalsh(np.eye(L.shape[1]) + L.T @ shift @ L).min(initial=1.0)) < 1e-11
-        if flat and cholesky(self.problem.R) is not None and not self.first.restrained():
+        free = _free_directions(self.flow.whole)
+        if free:  # those of an input that costs nothing are there from the first steps, and do no harm
+            free -= _free_directions(self.flow.last(min(self.horizon, self.problem.n)))
+        if free > 0 and not self.first.restrained():
             words = self.problem.convention
             raise ConvergenceError(
                 f"an unstable mode is held back neither by {words.state_weight} nor by {words.terminal} or the "
@@ -93,19 +95,16 @@ class GeneralLaw(Law):
         return sweep(self.problem, rest.P, rest.F.T @ costate, steps, progress)
 
     def hessian(self) -> Array:
-        self._require_linear()
-        stretch = self.first.stretch
-        moves = self.first.factor.solve(stretch.F)
-        return stretch.P - symmetric(moves.T @ moves)
+        if not self.linear:
+            return super().hessian()
+        moves = self.first.factor.solve(self.first.stretch.F)
+        return self.first.stretch.P - symmetric(moves.T @ moves)
 
     def gain(self, step: int) -> Array:
-        self._require_linear()
-        return self.inputs(np.eye(self.problem.n), step, Progress())
+        return self.inputs(np.eye(self.problem.n), step, Progress()) if self.linear else super().gain(step)
 
-    def _require_linear(self) -> None:
-        if not self.linear:
-            raise ArgumentError(
-                f"K, S and E do not exist: on a finite horizon the law is not linear for this "
-                f"{self.problem.convention.terminal} or target. Use policy(x), value(x) or iosystem(); or, for a "
-                "quadratic about the origin, pass its matrix"
-            )
+
+def _free_directions(stretch: Propagator) -> int:
+    """How many ways there are to move the final state for next to nothing; 0 past an escape."""
+    curvature = np.linalg.eigvalsh(np.eye(stretch.L.shape[1]) + stretch.L.T @ stretch.shift @ stretch.L)
+    return int((curvature < 1e-9).sum()) if curvature.min(initial=0.0) > -1e-9 else 0

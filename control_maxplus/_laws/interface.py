@@ -20,11 +20,11 @@ class Law(ABC):
     @abstractmethod
     def value(self, x: Array, progress: Progress) -> Array: ...
 
-    @abstractmethod
-    def hessian(self) -> Array: ...
+    def hessian(self) -> Array:
+        raise _not_linear()
 
-    @abstractmethod
-    def gain(self, step: int) -> Array: ...
+    def gain(self, step: int) -> Array:
+        raise _not_linear()
 
     @abstractmethod
     def plan(self, x0: Array, steps: int, progress: Progress) -> Iterable[Feedback]:
@@ -46,3 +46,10 @@ class Law(ABC):
             "offset belongs to the infinite horizon, where the value is a quadratic plus a constant; "
             "on a finite horizon use value(x)"
         )
+
+
+def _not_linear() -> ArgumentError:
+    return ArgumentError(
+        "K, S and E do not exist: on a finite horizon the law is not linear for this terminal payoff or "
+        "target. Use policy(x), value(x) or iosystem(); or, for a quadratic about the origin, pass its matrix"
+    )

@@ -3,10 +3,11 @@
 import numpy as np
 
 from .. import _riccati as riccati
+from .. import _square_root as square_root
 from .._critical import unbounded
 from .._errors import Escape
 from .._flow import Flow
-from .._linalg import Array, identity, quadratic_form, solve, symmetric
+from .._linalg import Array, quadratic_form
 from .._progress import Progress
 from .._propagator import Propagator, close
 from .interface import Feedback, Law
@@ -25,7 +26,7 @@ class QuadraticLaw(Law):
             return self.terminal
         if flow.unshifted is not None and flow.unshifted.strain <= riccati.STRAIN_LIMIT:
             try:
-                return _apply(flow.last(steps), self.terminal)
+                return self._apply(flow.last(steps))
             except Escape:
                 pass  # on the very boundary the value may yet be finite; the recursion can tell
         try:
@@ -41,16 +42,17 @@ class QuadraticLaw(Law):
         return self.P
 
     def gain(self, step: int) -> Array:
-        return riccati.step(self.flow.problem, self._before(self.horizon - step - 1)).gain
+        return next(riccati.recursion(self.flow.problem, self._before(self.horizon - step - 1))).gain
 
     def plan(self, x0: Array, steps: int, progress: Progress) -> list[Feedback]:
         return sweep(self.flow.problem, self._before(self.horizon - steps), None, steps, progress)
 
-
-def _apply(stretch: Propagator, T: Array) -> Array:
-    _, _, H, stiffness = close(stretch, T)
-    F, L = stretch.F, stretch.L
-    if stiffness > 1e4 and (np.abs(quadratic_form(T, F)) > 1e4 * np.abs(H.diagonal())).any():
-        # The inputs undo nearly all of a huge weight. This form does not find the rest by subtraction.
-        return stretch.H + symmetric(F.T @ solve(identity(len(T)) - T @ L @ L.T, T) @ F)
-    return H
+    def _apply(self, stretch: Propagator) -> Array:
+        """A huge terminal weight cancels most of itself, unless it is applied in square-root form."""
+        T = self.terminal
+        if np.abs(quadratic_form(T, stretch.L)).max(initial=0.0) > riccati.STRAIN_LIMIT:
+            D = square_root.factor(self.flow.problem, T)
+            if D is not None:
+                D = square_root.apply(stretch, D)[0]
+                return -D.T @ D
+        return close(stretch, T)[2]

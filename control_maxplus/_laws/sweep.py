@@ -15,14 +15,14 @@ MAX_NUMBERS = 10**8
 def sweep(problem: Problem, P: Array, p: Array | None, steps: int, progress: Progress) -> list[Feedback]:
     """The feedback of each of `steps` steps, first to last. Gains are computed until they stop changing."""
     plan: list[Feedback] = []
-    settled = False
+    settled, recursion = False, riccati.recursion(problem, P)
     for count in range(steps):
         if not settled:
             if count * problem.B.size > MAX_NUMBERS:
                 raise ArgumentError(
                     f"the gains of {steps:,} steps exceed the limit of {MAX_NUMBERS:,} numbers; pass a smaller steps"
                 )
-            step = riccati.step(problem, P)
+            step = next(recursion)
             settled, P = riccati.settled(step.earlier, P), step.earlier
             push, back = step.root.dot(step.root.T).dot(problem.B.T), (problem.A + problem.B.dot(step.gain)).T
             unforced = step.gain, 0.0

@@ -93,7 +93,11 @@ class Exploration:
         if not budget.light:
             # Rays can miss a narrow prize altogether, so other plausible scales get a cloud of their own.
             home, covered = np.sqrt(squared_norm(land.places(states) + land.origin(states))), [radius]
-            for guess in (0 * radius + _EVERYDAY, np.maximum(home, radius), np.maximum(self.prize[states] / 2, radius)):
+            for guess in (
+                0 * radius + _EVERYDAY,
+                np.maximum(home, radius),
+                np.maximum(self.prize[states] / 2, radius),
+            ):
                 ratios = guess / np.array(covered)
                 new = ((ratios > 3) | (ratios < 0.1)).all(axis=0)
                 owners.append(states[new])
@@ -112,10 +116,17 @@ class Exploration:
         uncontrolled end point; then clouds that are round in v, of every size."""
         land, found, one = self.land, [], np.ones(len(states))
         home, origin = -land.places(states), land.origin(states)
-        away, rounded = np.sqrt(squared_norm(land.centres[:, states])) + 1e-300, np.linalg.inv(np.linalg.qr(land.L)[1])
-        looks: list[tuple[Array, Array, Array | None]] = [(home, np.sqrt(squared_norm(home)) / 10 + 1e-300, None)]
+        away, rounded = (
+            np.sqrt(squared_norm(land.centres[:, states])) + 1e-300,
+            np.linalg.inv(np.linalg.qr(land.L)[1]),
+        )
+        looks: list[tuple[Array, Array, Array | None]] = [
+            (home, np.sqrt(squared_norm(home)) / 10 + 1e-300, None)
+        ]
         looks += [(centre, size, rounded) for centre in (home, origin) for size in (away, one, 5 * one)]
-        looks += [(origin, size * one, None) for size in [*np.geomspace(2, 40, 20), *10.0 ** np.arange(-6, 10)]]
+        looks += [
+            (origin, size * one, None) for size in [*np.geomspace(2, 40, 20), *10.0 ** np.arange(-6, 10)]
+        ]
         blank = np.arange(len(states))
         for seed, (centre, radius, stretch) in enumerate(looks):
             look = sample(land, states[blank], centre[:, blank], radius[blank], budget, seed, stretch)

@@ -72,12 +72,20 @@ class Sample:
 
 
 def sample(
-    land: Landscape, states: Array, centre: Array, radius: Array, budget: Budget, seed: int = 0, stretch: Array | None = None
+    land: Landscape,
+    states: Array,
+    centre: Array,
+    radius: Array,
+    budget: Budget,
+    seed: int = 0,
+    stretch: Array | None = None,
 ) -> Sample:
     """Lay a cloud of the given radius around a point of each state, and choose starts from it."""
     pattern = cloud(land.d, budget.samples(land.d), seed if land.d > DENSE else 0)
     if stretch is not None:
-        pattern = replace(pattern, points=stretch @ pattern.points, spacing=pattern.spacing * np.linalg.norm(stretch, -2))
+        pattern = replace(
+            pattern, points=stretch @ pattern.points, spacing=pattern.spacing * np.linalg.norm(stretch, -2)
+        )
     rows = max(1, 2**16 // pattern.points.size)
     parts, choose = [], _dense if land.d <= DENSE else _sparse
     for block in (slice(i, i + rows) for i in range(0, len(states), rows)):

@@ -1,22 +1,16 @@
-"""Pictures of values, policies, payoffs, convergence and responses."""
+"""Values, policies and payoffs over one or two states."""
 
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import control as ct
-import matplotlib.pyplot as plt
 import numpy as np
 
-from . import _arguments as arguments
-from ._convergence import convergence_test, sequences
-from ._duality import Dual
-from ._errors import ArgumentError, InfeasibleError
-from ._fundamental import FundamentalSolution
-from ._linalg import Array
-from ._regulator import Regulator
-
-_STYLES = ("-", "--", "-.", ":")
+from .. import _arguments as arguments
+from .._duality import Dual
+from .._errors import ArgumentError, InfeasibleError
+from .._linalg import Array
+from .._regulator import Regulator
+from .canvas import control_plot, panels
 
 
 class _Slice:
@@ -67,26 +61,6 @@ class _Slice:
         return [contours]
 
 
-def _axes(ax: Any, rows: int, columns: int, **options: Any) -> list[Any]:
-    """The axes given, or those of a new figure. One that is given alone serves every panel."""
-    if ax is None:
-        size = (5.2 * columns, 4.0) if rows == 1 else (6.4, 0.8 + 1.5 * rows)
-        return list(
-            plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained", **options)[1].flat
-        )
-    given = list(np.ravel(ax))
-    if len(given) not in (1, rows * columns) or not all(isinstance(one, plt.Axes) for one in given):
-        raise ArgumentError(f"ax must be one matplotlib Axes, or {rows * columns} of them")
-    return given * (rows * columns // len(given))
-
-
-def _result(artists: Sequence[list[Any]], axes: list[Any], shape: tuple[int, int]) -> ct.ControlPlot:
-    lines = np.empty(len(artists), object)
-    for i, drawn in enumerate(artists):
-        lines[i] = drawn
-    return ct.ControlPlot(lines.reshape(shape), np.reshape(axes, shape), axes[0].figure, axes[0].get_legend())
-
-
 def value_plot(
     reg: Regulator,
     limits: Any = (-3, 3),
@@ -124,9 +98,9 @@ def value_plot(
     'cost'
     """
     grid = _Slice(reg, limits, states, at, points)
-    values, axes, name = reg.value(grid.x), _axes(ax, 1, 1), reg._problem.convention.value
+    values, axes, name = reg.value(grid.x), panels(ax, 1, 1), reg._problem.convention.value
     axes[0].set_title(f"Optimal {name}, horizon {reg.horizon}{grid.note}")
-    return _result([grid.draw(axes[0], values, name)], axes, (1, 1))
+    return control_plot([grid.draw(axes[0], values, name)], axes, (1, 1))
 
 
 def policy_plot(
@@ -171,9 +145,9 @@ def policy_plot(
     except InfeasibleError:
         inputs, feasible = np.full(x.shape[1], np.nan), reg._law.feasible(x, step)
         inputs[feasible] = reg.policy(x[:, feasible], step)[index]
-    axes = _axes(ax, 1, 1)
+    axes = panels(ax, 1, 1)
     axes[0].set_title(f"Optimal input at step {step}{grid.note}")
-    return _result([grid.draw(axes[0], inputs.reshape(grid.x.shape[1:]), names[index])], axes, (1, 1))
+    return control_plot([grid.draw(axes[0], inputs.reshape(grid.x.shape[1:]), names[index])], axes, (1, 1))
 
 
 def payoff_plot(
@@ -210,91 +184,12 @@ def payoff_plot(
         reg._terminal.payoff,
     )
     space, name = reg.fundamental.space, words.terminal.replace("_", " ")
-    values, dual = words.scale * payoff(grid.x), words.scale * Dual(payoff, space, reg.fundamental.M)(grid.x)
-    axes = _axes(ax, 1, 2)
+    values, dual = (
+        words.scale * payoff(grid.x),
+        words.scale * Dual(payoff, space, reg.fundamental.M, progress=reg._progress)(grid.x),
+    )
+    axes = panels(ax, 1, 2)
     axes[1].set_title(f"Its dual in space {space}")
     axes[0].set_title(name.capitalize() + grid.note)
     drawn = [grid.draw(axes[0], values, name), grid.draw(axes[1], dual, "dual", overlay=axes[0] is axes[1])]
-    return _result(drawn, axes, (1, 2))
-
-
-def convergence_plot(
-    solution: FundamentalSolution | Regulator, *, doublings: int = 5, ax: Any = None
-) -> ct.ControlPlot:
-    """Draw the paper's convergence test: sigma and lambda as Theta doubles, with their bounds, and f(rho).
-
-    Parameters
-    ----------
-    solution : FundamentalSolution or Regulator
-        Doubling starts from its `Theta`; on the infinite horizon, from that of the shortest horizon.
-    doublings : int, optional
-        How many doublings to show.
-    ax : matplotlib Axes or a pair of them, optional
-        Given one, f(rho) is left out.
-
-    Returns
-    -------
-    control.ControlPlot
-
-    Examples
-    --------
-    >>> import control_maxplus as cm
-    >>> cm.convergence_plot(cm.fundamental_solution((0.1, 1), 1, 3, space=3)).axes.shape
-    (1, 2)
-    """
-    if not isinstance(solution, FundamentalSolution | Regulator):
-        raise ArgumentError(
-            f"solution must be a FundamentalSolution or a Regulator, not {type(solution).__name__}"
-        )
-    kernels = (solution.fundamental if isinstance(solution, Regulator) else solution)._kernels
-    if kernels.flow.horizon == math.inf:
-        kernels = kernels.at(kernels.first_horizon)
-    test = convergence_test(kernels.Theta)
-    actual, bounds = sequences(kernels.Theta, arguments.whole_number(doublings, "doublings"))
-    axes, lines = _axes(ax, 1, 2), []
-    for i, symbol in enumerate(("σ", "λ")):
-        for values, style, label in ((actual, "o-", f"{symbol} of Θ"), (bounds, "x--", f"bound on {symbol}")):
-            horizons = kernels.flow.horizon * 2.0 ** np.arange(len(values))
-            lines += axes[0].plot(horizons, values[:, i], style, color=f"C{i}", label=label)
-    axes[0].set_xscale("log", base=2)
-    axes[0].set(
-        xlabel="horizon", ylabel="σ, λ", title=f"The test {'holds' if test.holds else 'does not hold'}"
-    )
-    axes[0].legend()
-    if axes[0] is axes[1]:
-        return _result([lines], axes[:1], (1, 1))
-    root = math.sqrt(test.sigma)
-    rho = np.linspace(root, 1.1 * max(abs(test.lam), 3 * root), 400)[1:]
-    curve = axes[1].plot(
-        rho, f := test.lam - rho - 2 * test.sigma * rho / (rho**2 - test.sigma), label="f(ρ)"
-    )
-    axes[1].axhline(0, color="0.5", linewidth=0.8)
-    if test.rho:
-        axes[1].axvspan(*test.rho, alpha=0.15, label="{:.4g} ≤ ρ ≤ {:.4g}".format(*test.rho))
-    axes[1].set(
-        xlabel="ρ", ylabel="f(ρ)", ylim=(min(f.max(), 0) - rho[-1] / 2, max(f.max(), 0) + rho[-1] / 10)
-    )
-    axes[1].legend()
-    return _result([lines, curve], axes, (1, 2))
-
-
-def response_plot(responses: dict[str, ct.TimeResponseData], ax: Any) -> ct.ControlPlot:
-    """States and inputs against time, one line for each labelled response."""
-    first = next(iter(responses.values()))
-    everything = ax is not None and np.size(ax) == first.nstates + first.ninputs
-    signals = [("x", i, label) for i, label in enumerate(first.state_labels[: None if everything else 6])]
-    signals += [("u", i, label) for i, label in enumerate(first.input_labels[: None if everything else 2])]
-    axes, drawn = _axes(ax, len(signals), 1, sharex=True), []
-    shared = axes[0] is axes[-1]
-    for row, (one, (kind, i, label)) in enumerate(zip(axes, signals, strict=True)):
-        drawn.append([
-            one.plot(
-                run.t, getattr(run, kind)[i], _STYLES[j % 4], color=f"C{row if shared else j}",
-                label=f"{label}, {name}" if shared else name, drawstyle="steps-post" if kind == "u" else "default",
-            )[0]
-            for j, (name, run) in enumerate(responses.items())
-        ])  # fmt: skip
-        one.set_ylabel("states and inputs" if shared else label)
-    axes[0].legend()
-    axes[-1].set_xlabel("time")
-    return _result(drawn, axes, (len(signals), 1))
+    return control_plot(drawn, axes, (1, 2))

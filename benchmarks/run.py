@@ -1,0 +1,17 @@
+"""Print the tables of docs/performance.md:  python benchmarks/run.py [speed] [growth] [reliability] [qp_solvers]"""
+
+import importlib
+import os
+import platform
+import sys
+from importlib.metadata import version
+
+PARTS = ["speed", "growth", "reliability", "qp_solvers"]
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(PARTS):
+        sys.exit(__doc__)
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "control", "slycot"))
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {libraries}")
+    for part in sys.argv[1:] or PARTS:
+        importlib.import_module(part).report()
