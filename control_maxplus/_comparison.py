@@ -78,8 +78,9 @@ class Comparison:
         return response_plot(labelled, ax)
 
     def _table(self) -> list[list[str]]:
+        gains = {name: _entries(self.K[name]) if name in self.K else "not linear" for name in self.time}
         columns: dict[str, tuple[dict[str, Any], Callable[[Any], str]]] = {
-            "gain K": (self.K, _entries),
+            "gain K": ({name: gains[name] for name in gains if name not in self.errors}, str),
             "poles": (
                 self.E,
                 lambda E: _entries(E) if len(E) <= 4 else f"{len(E)} within {np.abs(E).max():.4g}",

@@ -14,6 +14,8 @@ from ._problem import Problem
 from ._stationary import residual
 
 _TOLERANCE = 1e-7
+# Discrete time; B and R given, unfactored; upper triangles; a cross weight; unscaled; stable; refined.
+_OPTIONS = "DBNUNNSR"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,10 +52,11 @@ class CrossCheck:
 
     def __repr__(self) -> str:
         verdict = "agree" if self.ok else "DISAGREE"
+        reference = "(no solution found)" if self.reference is None else self.reference
         with np.printoptions(precision=6, threshold=100):
             return (
-                f"Doubling and Slycot {verdict}: relative error {self.error:.1e}, Riccati residual {self.residual:.1e}\n"
-                f"S by doubling:\n{self.S}\nS by Slycot:\n{'(no solution found)' if self.reference is None else self.reference}"
+                f"Doubling and Slycot {verdict}: relative error {self.error:.1e}, residual {self.residual:.1e}\n"
+                f"S by doubling:\n{self.S}\nS by Slycot:\n{reference}"
             )
 
 
@@ -82,28 +85,11 @@ def _slycot(problem: Problem, root: Array) -> Array | None:
     n, m, B = problem.n, problem.m, root * problem.B
     price = np.sqrt(positive(np.abs(problem.R.diagonal()) + (B * B).sum(axis=0)))
     A, Q, N = root * problem.A / root.T, -problem.Phi / root / root.T, -problem.N / root / price
+    R = problem.R / np.outer(price, price)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", slycot.exceptions.SlycotWarning)  # the comparison shows any harm
-            X = slycot.sg02ad(
-                "D",
-                "B",
-                "N",
-                "U",
-                "N",
-                "N",
-                "S",
-                "R",
-                n,
-                m,
-                0,
-                A,
-                np.eye(n),
-                B / price,
-                Q,
-                problem.R / np.outer(price, price),
-                N,
-            )[1]
+            X = slycot.sg02ad(*_OPTIONS, n, m, 0, A, np.eye(n), B / price, Q, R, N)[1]
     except slycot.exceptions.SlycotError:
         return None
     return -symmetric(X) * root * root.T if np.isfinite(X).all() else None

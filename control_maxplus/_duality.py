@@ -114,9 +114,8 @@ class Dual(Payoff):
             )
             values, doubt = optimum.values, optimum.unsettled | optimum.blind
         if doubt.any() and not nested:
-            warn(
-                f"the search for the dual had not settled, or found no finite point, at {arguments.show(x[:, doubt.argmax()])}"
-            )
+            point = arguments.show(x[:, doubt.argmax()])
+            warn(f"the search for the dual had not settled, or found no finite point, at {point}")
         return sign * values + 0.0
 
     def _undoes(self, other: "Dual") -> bool:

@@ -49,7 +49,8 @@ class Kernels:
                 f"horizon {horizon} is too short to reach every state" if horizon < steps else "G is singular"
             )
             raise ArgumentError(
-                f"Q and Theta do not exist in space 3: {cause}. Use a horizon of at least {steps}, or space=1 or space=2"
+                f"Q and Theta do not exist in space 3: {cause}. "
+                f"Use a horizon of at least {steps}, or space=1 or space=2"
             )
         return Q
 

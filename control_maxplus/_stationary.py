@@ -59,7 +59,7 @@ def _doubtful(problem: Problem, found: Stationary) -> bool:
     if problem.n > _LONG_DOUBLE_STATES:
         return False
     own = problem.Phi.diagonal()
-    return found.radius > 0.999 or np.count_nonzero(np.abs(found.P.diagonal() * own) > 1e4 * own * own) > 0
+    return found.radius > 0.999 or bool(np.count_nonzero(np.abs(found.P.diagonal() * own) > 1e4 * own * own))
 
 
 def _defect(problem: Problem, found: Stationary) -> Propagator:

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 plt.switch_backend("agg")
+# For the test workers and the scripts that they start: a thread pool in each would only contend.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import control_maxplus as cm
 from control_maxplus.payoffs import Affine, Maximum, Norm, OfOutput, Quadratic
 
 from . import landscapes
-from .reference import THIRD, Case, third_payoff
+from .reference import KAPPA, THIRD, Case, third_payoff
 
 
 @pytest.mark.parametrize("kind", landscapes.KINDS)
@@ -143,9 +143,8 @@ def test_effort_buys_samples():
     counts = []
     for effort in (1, 10):
         seen = []
-        cm.maxplus_regulator(
-            *THIRD, lambda x, seen=seen: seen.append(x[0].size) or third_payoff(x), effort=effort
-        ).offset  # noqa: B018
+        payoff = lambda x, seen=seen: seen.append(x[0].size) or third_payoff(x)
+        assert cm.maxplus_regulator(*THIRD, payoff, effort=effort).offset == pytest.approx(KAPPA)
         counts.append(sum(seen))
     assert counts[1] > 5 * counts[0]
 

@@ -34,6 +34,10 @@ class Optimum:
     def everywhere(cls, value: float, rank: int, count: int) -> "Optimum":
         return cls.proven(np.full(count, value), np.zeros((rank, count)))
 
+    def repeated(self, count: int) -> "Optimum":
+        """This one centre's optimum, `count` times."""
+        return Optimum(*(array.repeat(count, axis=-1) for array in vars(self).values()))
+
     def __getitem__(self, which: Array) -> "Optimum":
         return Optimum(*(array[..., which] for array in vars(self).values()))
 

@@ -27,11 +27,6 @@ class Searched:
 
     def solve(self, centres: Array, sizes: Array, progress: Progress) -> Optimum:
         count, L = centres.shape[1], self.reach.L
-        if count > 1 and (np.ptp(centres, axis=1) <= 1e-18 * row_norms(L)).all():
-            # A long horizon forgets where it started, and one search serves every state.
-            progress.advance(count - 1)
-            one = self.solve(centres[:, :1], sizes[:, :1], progress)
-            return Optimum(*(np.repeat(array, count, axis=-1) for array in vars(one).values()))
         if self.C is not None or L.shape[1] <= DENSE or self.region.ball:
             return self._search(self.C, centres, sizes, progress)
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._arguments import show
 from .._envelope import Optimum, Reach, Terminal
 from .._errors import InfeasibleError, warn
-from .._linalg import Array, Factor, quadratic_form
+from .._linalg import Array, Factor, quadratic_form, row_norms
 from .._progress import Progress
 from .._propagator import Propagator
 
@@ -20,20 +20,39 @@ class Stage:
 
     def optima(self, x: Array, progress: Progress) -> Iterator[tuple[slice, Optimum]]:
         """The states block by block, which bounds memory. Values include the quadratic in x."""
-        F, rows, unsettled, blind = self.stretch.F, max(16, min(2**16, 2**20 // self.terminal.width)), [], []
-        for block in (slice(i, i + rows) for i in range(0, x.shape[1], rows)):
-            centres = F @ x[:, block]
-            sizes = np.abs(F) @ np.abs(x[:, block]) if self.terminal.targeted else centres
-            optimum = self.solver.solve(centres, sizes, progress)
-            optimum.values += quadratic_form(self.stretch.P, x[:, block]) / 2
-            optimum.blind &= optimum.values == -np.inf
+        unsettled, blind = [], []
+        for block, optimum in self._suprema(x, progress):
+            optimum.values = optimum.values + quadratic_form(self.stretch.P, x[:, block]) / 2
             unsettled.append(block.start + np.flatnonzero(optimum.unsettled))
-            blind.append(block.start + np.flatnonzero(optimum.blind))
+            blind.append(block.start + np.flatnonzero(optimum.blind & (optimum.values == -np.inf)))
             yield block, optimum
         for flagged, text in ((unsettled, _UNSETTLED), (blind, _BLIND)):
             if count := sum(map(len, flagged)):
                 first = show(x[:, np.concatenate(flagged)[0]])
                 warn(text.format(f"the state {first}" + (f" and {count - 1:,} more" if count > 1 else "")))
+
+    def _suprema(self, x: Array, progress: Progress) -> Iterator[tuple[slice, Optimum]]:
+        F, count, shared = self.stretch.F, x.shape[1], None
+        rows = max(16, min(2**16, 2**20 // self.terminal.width))
+        if (
+            count > 1
+            and (
+                np.abs(F) @ np.maximum(x.max(axis=1), -x.min(axis=1)) <= 1e-18 * row_norms(self.reach.L)
+            ).all()
+        ):
+            # A long horizon forgets where it started, and one supremum serves every state.
+            shared, rows = self._supremum(x[:, :1], Progress()), rows // 8
+        for block in (slice(i, min(i + rows, count)) for i in range(0, count, rows)):
+            if shared is None:
+                yield block, self._supremum(x[:, block], progress)
+            else:
+                progress.advance(block.stop - block.start)
+                yield block, shared.repeated(block.stop - block.start)
+
+    def _supremum(self, x: Array, progress: Progress) -> Optimum:
+        centres = self.stretch.F @ x
+        sizes = np.abs(self.stretch.F) @ np.abs(x) if self.terminal.targeted else centres
+        return self.solver.solve(centres, sizes, progress)
 
     def values(self, x: Array, progress: Progress) -> Array:
         values = np.empty(x.shape[1])
@@ -47,11 +66,9 @@ class Stage:
 
     def restrained(self) -> bool:
         """Whether the value stays finite when effort is a little cheaper: the payoff's growth condition."""
-        solver, origin = (
-            self.terminal.solver(Reach(self.reach.L * (1 + 1e-7), self.reach.shift)),
-            0 * self.reach.L[:, :1],
-        )
-        return not origin.size or bool(solver.solve(origin, origin, Progress()).values[0] < np.inf)
+        cheaper = Reach(self.reach.L * (1 + 1e-7), self.reach.shift)
+        origin = np.zeros((len(cheaper.L), 1))
+        return bool(self.terminal.solver(cheaper).solve(origin, origin, Progress()).values[0] < np.inf)
 
 
 _UNSETTLED = (
@@ -70,5 +87,6 @@ def require_feasible(optimum: Optimum, x: Array) -> None:
         raise InfeasibleError(_BLIND.format(f"the state {show(x[:, missed[0]])}"))
     if missed.size:
         raise InfeasibleError(
-            f"the target is out of reach from the state {show(x[:, missed[0]])}; lengthen the horizon, or widen the target"
+            f"the target is out of reach from the state {show(x[:, missed[0]])}; "
+            "lengthen the horizon, or widen the target"
         )

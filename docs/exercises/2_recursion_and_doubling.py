@@ -1,0 +1,36 @@
+# %% [markdown]
+# # 2. The Riccati recursion against doubling (easy)
+#
+# Take A = [[0.99, 0.1], [0, 0.98]], B = [0, 0.01]ᵀ, Φ = I, γ = 10 and no terminal payoff.
+#
+# (a) Compute the Hessian of the value at horizon 1000 by the recursion
+#     P ← Φ + AᵀPA + AᵀPB (γ² − BᵀPB)⁻¹ BᵀPA.
+# (b) Reach the same horizon from the one-step fundamental solution, with `@` alone.
+# (c) How many products did that take?
+
+# %% [markdown]
+# ## Solution
+#
+# Horizons add under `@`. Read 1000 = 1111101000₂ from the left: each further digit doubles the horizon,
+# and each 1 adds a step. That is 9 doublings and 5 additions. In space 1 the Hessian is the block Q¹¹.
+
+# %%
+import numpy as np
+
+import control_maxplus as cm
+
+A, B = np.array([[0.99, 0.1], [0, 0.98]]), np.array([[0], [0.01]])
+P = np.zeros((2, 2))
+for _ in range(1000):
+    P = np.eye(2) + A.T @ P @ A + A.T @ P @ B @ B.T @ P @ A / (100 - B.T @ P @ B)
+
+step = cm.fundamental_solution((A, B), Phi=1, gamma=10, horizon=1, space=1)
+whole, products = step, 0
+for digit in f"{1000:b}"[1:]:
+    whole, products = whole @ whole, products + 1
+    if digit == "1":
+        whole, products = whole @ step, products + 1
+print(f"horizon {whole.horizon} in {products} products:\n{whole.Q[:2, :2]}")
+
+assert (whole.horizon, products) == (1000, 14)
+assert np.allclose(whole.Q[:2, :2], P, rtol=1e-11)
