@@ -97,8 +97,8 @@ def stabilising(problem: Problem) -> Stationary:
     """Raises `Escape` if the problem is unbounded from every shift, else `ConvergenceError`."""
     with np.errstate(all="ignore"):
         found = _first_solution(problem)
-    # From a shift, an unseen mode on the unit circle is approached without end, and stops just inside.
-    if found.shifted and found.radius > 0.999:
+    # Round-off, or a shift, can leave an unseen mode just inside the unit circle where it belongs on it.
+    if found.radius > (0.999 if found.shifted else 1 - 1e-6):
         _check_unit_circle(problem)
     if found.error > 1e-6:
         warn(

@@ -211,3 +211,9 @@ def test_horizon_zero():
     reg = cm.maxplus_dlqr(1, 1, 1, 1, horizon=0, terminal_cost=Norm(1), target=Box(1, 2))
     assert_allclose(reg.value([[0, 1, 1.5]]), [np.inf, 1, 1.5])
     assert_allclose(reg.trajectory(2).states, [[2]])
+
+
+def test_a_steep_norm_keeps_its_digits(rng):
+    case, x, site = Case.draw(rng, 3, reach=100), 50 * rng.normal(size=3), rng.normal(size=3)
+    pinned = case.solve(target=Point(site)).value(x)
+    assert case.solve(-1e4 * Norm(1, site)).value(x) == pytest.approx(pinned, abs=1e-8)

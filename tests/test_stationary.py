@@ -108,6 +108,11 @@ def test_no_other_solver_is_called(monkeypatch):
             cm.ConvergenceError,
             "Q does not see the mode at 1",
         ),
+        (
+            ([[0.75, 0.25], [0.25, 0.75]], [1, 0], [[1, -1], [-1, 1]], 1),
+            cm.ConvergenceError,
+            "Q does not see",
+        ),
         ((0.5, 1, 1, -5), cm.UnboundedError, "R has a negative"),
         ((0.5, 1, -1, 1), cm.UnboundedError, "Q is indefinite"),
         ((0.5, 1, 1, 1, 3), cm.UnboundedError, "cross weight N"),

@@ -8,7 +8,7 @@ for which the same set proves optimal.
 import numpy as np
 
 from .._errors import ConvergenceError
-from .._linalg import Array, positive, row_norms
+from .._linalg import Array, positive, row_norms, solve
 from .._progress import Progress
 
 _INFEASIBLE = -1
@@ -92,13 +92,15 @@ class Programs:
         system, right = np.zeros((k + len(A),) * 2), np.vstack([g, b[active]])
         system[:k, :k], system[k:, :k], system[:k, k:] = self.H, A, A.T
         try:
-            solution = np.linalg.solve(system, right)
+            solution = solve(system, right)
+            solution += solve(system, right - system @ solution)  # a steep payoff's multipliers swamp z
         except np.linalg.LinAlgError:
             return g, np.zeros(g.shape[1], bool)
         z, multipliers = solution[:k], solution[k:]
-        allowed = 1e-12 * np.abs(right).max(axis=0)
-        optimal = (self.A @ z - b <= allowed).all(axis=0) & (multipliers >= -allowed).all(axis=0)
-        return z, optimal & (np.abs(solution).max(axis=0) <= 1e18 * allowed)
+        size = np.abs(right).max(axis=0)
+        feasible = self.A @ z - b <= 1e-13 * np.abs(z).max(axis=0) + 1e-18 * size
+        optimal = feasible.all(axis=0) & (multipliers >= -1e-12 * size).all(axis=0)
+        return z, optimal & (np.abs(solution).max(axis=0) <= 1e6 * size)
 
 
 def unit_rows(A: Array) -> tuple[Array, Array]:

@@ -127,6 +127,8 @@ class Exploration:
         looks += [
             (origin, size * one, None) for size in [*np.geomspace(2, 40, 20), *10.0 ** np.arange(-6, 10)]
         ]
+        if len(states) <= 4 and self.top[states].max() == -np.inf:  # the alternative is no answer at all
+            looks += [(origin, size * one, None) for size in np.geomspace(1.5, 60, 120)]
         blank = np.arange(len(states))
         for seed, (centre, radius, stretch) in enumerate(looks):
             look = sample(land, states[blank], centre[:, blank], radius[blank], budget, seed, stretch)
