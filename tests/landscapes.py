@@ -17,6 +17,12 @@ def egg_crate(rng, n):
     return lambda x: (4 * np.cos(frequency * (x.T - site)) - 0.3 * (x.T - site) ** 2).sum(axis=-1)
 
 
+def tall_thicket(rng, n):
+    """Peaks that are nearly level with each other, and far higher than the effort between them."""
+    phases = rng.uniform(0, 6, n)
+    return lambda x: (100 * np.cos(6 * x.T + phases) - x.T**2).sum(axis=-1)
+
+
 def staircase(rng, n):
     rise = rng.uniform(0.5, 2, n) * rng.choice([-1, 1], n)
     return lambda x: np.floor(1.5 * x.T) @ rise
@@ -85,6 +91,6 @@ def dead_zone(rng, n):
 
 
 KINDS = [
-    egg_crate, staircase, checkerboard, distant_prize, prize_on_a_slope, plateau, island,
-    shell, corner, obstacle, curved_ridge, cusps, waves, dead_zone,
+    egg_crate, tall_thicket, staircase, checkerboard, distant_prize, prize_on_a_slope, plateau,
+    island, shell, corner, obstacle, curved_ridge, cusps, waves, dead_zone,
 ]  # fmt: skip

@@ -11,6 +11,7 @@ class Budget:
     """Every count that the user's one knob, `effort`, moves."""
 
     effort: float = 1.0
+    crowded: bool = False  # among many peaks of like height, whose order only polishing can tell
 
     @property
     def light(self) -> bool:
@@ -23,7 +24,9 @@ class Budget:
 
     def starts(self, d: int) -> int:
         """How many points of a cloud are polished."""
-        return 4 if self.light else int(min(max(6, (12 if d < 3 else 24) * self.effort**0.5), 256))
+        if self.light:
+            return 4
+        return int(min(max(6, (12 if d < 3 else 24) * self.effort**0.5), 256)) * (12 if self.crowded else 1)
 
     def climbers(self, d: int) -> int:
         """How many points take a few gradient steps before the starts are chosen."""
@@ -32,7 +35,7 @@ class Budget:
     @property
     def rounds(self) -> int:
         """The most times that the search looks again around its best point."""
-        return 0 if self.light else int(7 + self.effort**0.5)
+        return 0 if self.light else int(11 + self.effort**0.5)
 
     @property
     def attempts(self) -> int:

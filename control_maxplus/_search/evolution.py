@@ -15,6 +15,11 @@ from .peaks import Points
 FAR = 2.0**62  # a climb that gets this far is not coming back
 
 
+def runs_away(v: Array, height: Array) -> Array:
+    """Whether a point shows the height to have no bound."""
+    return (squared_norm(v) >= FAR**2) & (height > 0) | (height >= 1e150)
+
+
 def evolve(land: Landscape, points: Points, scale: Array, top: Array, seed: int = 0) -> None:
     """Move the points to their peaks. A run is dropped once it has no hope of its state's `top` height."""
     d = land.d
@@ -82,7 +87,7 @@ def _run(
 
         width, distance = np.abs(shape).max(axis=(1, 2)), np.sqrt(squared_norm(best))
         done = (height - ranked[:, -1] <= small) | (width < 1e-15 * (distance + scale[owner]))
-        done |= ~(distance < FAR) | ~(height < 1e150)
+        done |= ~(distance < FAR) | runs_away(best, height)
         # Only a run that is closing in shows, by the spread of its heights, how much it has left to gain.
         done |= (width < points.step[active] / 10) & (top[owner] - height > 300 * (height - ranked[:, -1]))
         if generation % patience == 0:  # a function with noise in its last digits never shows equal heights

@@ -1,10 +1,12 @@
 """The full search of a few states, with nothing to go on but the function."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._linalg import Array, squared_norm
 from .budget import DENSE, Budget
-from .evolution import FAR
+from .evolution import runs_away
 from .landscape import Landscape
 from .peaks import Points, join
 from .polish import confirm, polish, shortlist
@@ -28,7 +30,7 @@ class Exploration:
         rays = outline(land, states, budget)
         self.scale[states], self.prize[states], self.unsettled[states] = rays.radius, rays.prize, False
         self.top[states] = rays.best.top(len(self.top))[states]
-        runaway = (squared_norm(rays.best.v) > FAR**2) & (rays.best.height > 0) | (rays.best.height > 1e150)
+        runaway = runs_away(rays.best.v, rays.best.height)
         states = np.setdiff1d(states, rays.best.owner[runaway])
         if not states.size:
             return rays.best
@@ -49,26 +51,32 @@ class Exploration:
         peaks = self._climb(join(starts, known), budget)
         if len(states) > 1 and not budget.light:
             peaks = join(peaks, self._climb(self._borrow(peaks.best(count), states), budget))
-        for round in range(budget.rounds + 1):
-            best = peaks.best(count)
-            more = passed_over[best.owner] > best.height
-            if round == 0 and (land.d >= DENSE or not best.smooth.all()):
-                rivals = np.bincount(shortlist(peaks, self.scale).owner, minlength=count)[best.owner] - 1
-                more |= (rivals >= (1 if land.d > DENSE else 3)) & ((land.d >= DENSE) | ~best.smooth)
-            best = best[more]
-            if not len(best) or round == budget.rounds:
-                self.unsettled[best.owner] |= not budget.light
+        if budget.light:
+            return peaks
+        best = peaks.best(count)
+        rivals = np.bincount(shortlist(peaks, self.scale).owner, minlength=count)[best.owner] - 1
+        crowded = passed_over[best.owner] > best.height
+        contested = rivals >= 1 if land.d > DENSE else (rivals >= 3) & (~best.smooth | (land.d == DENSE))
+        return self._look_closer(peaks, best.owner[crowded | contested], budget, seed)
+
+    def _look_closer(self, peaks: Points, states: Array, budget: Budget, seed: int) -> Points:
+        """Go on while a look gains height, or for three radii in a row while peaks go unpolished."""
+        land, count, dense = self.land, len(self.top), self.land.d <= DENSE
+        idle = np.zeros(count, int)
+        for look in range(budget.rounds):
+            if not states.size:
                 break
-            radius = self.scale[best.owner] * (0.3 if land.d > DENSE else 3.0 ** -(1 + round % 4))
-            closer = sample(land, best.owner, best.v, radius, budget, seed + round + 1)
-            varied = shortlist(peaks[np.isin(peaks.owner, best.owner)], self.scale, 32)
-            new = self._climb(
-                join(closer.starts, recombine(land, varied, self.scale, budget, seed + round)), budget
-            )
-            gained = new.top(count)[best.owner] > best.height + self.margin(best)
-            passed_over[:] = -np.inf
-            passed_over[best.owner] = np.where(gained, np.inf, closer.passed_over if round < 3 else -np.inf)
+            own = peaks[np.isin(peaks.owner, states)]
+            best = own.best(count)
+            radius = self.scale[states] * (3.0 ** -(1 + look % 3) if dense else 0.3)
+            closer = sample(land, states, best.v, radius, replace(budget, crowded=dense), seed + look + 1)
+            crossed = recombine(land, shortlist(own, self.scale, 32), self.scale, budget, seed + look)
+            new = self._climb(join(closer.starts, crossed), budget)
+            gained = new.top(count)[states] > best.height + self.margin(best)
+            idle[states] = np.where(gained, 0, idle[states] + 1)
             peaks = join(peaks, new)
+            states = states[gained | (closer.passed_over > best.height) & (idle[states] < 3)]
+        self.unsettled[states] = True
         return peaks
 
     def _attempts(self, states: Array, known: Points, budget: Budget) -> Points:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._linalg import Array, squared_norm
-from .evolution import FAR, evolve
+from .evolution import evolve, runs_away
 from .landscape import Landscape
 from .newton import newton
 from .patterns import directions
@@ -39,7 +39,7 @@ def shortlist(peaks: Points, scale: Array, keep: int = KEPT) -> Points:
 
 def confirm(land: Landscape, best: Points, scale: Array) -> None:
     """Restart evolution until it gains nothing: along a sharp ridge it can stop short of the top."""
-    which = np.flatnonzero(~best.smooth & (squared_norm(best.v) < FAR**2) & (best.height < 1e150))
+    which = np.flatnonzero(~best.smooth & ~runs_away(best.v, best.height))
     for restart in range(1, 8):
         if not which.size:
             return

@@ -38,13 +38,17 @@ def outline(land: Landscape, states: Array, budget: Budget) -> Outline:
 
     # Past the last place where a ray climbs again, effort has the upper hand ...
     along = heights[:, 1:].reshape(len(states), -1, len(radii))
-    climbs = (along[:, :, 1:] > along[:, :, :-1] + 1e-12 * np.abs(along[:, :, 1:])).any(axis=1)
+    rise = np.diff(along, axis=2)
+    climbs = (rise > 1e-12 * np.abs(along[:, :, 1:])).any(axis=1)
     radius = (climbs * radii[1:]).max(axis=1)
     # ... and no point can win whose effort exceeds what the function has to offer.
     offered = values[:, 1:].reshape(along.shape).max(axis=1)
     prize = radii[offered.argmax(axis=1)] * (offered[:, -3:].max(axis=1) < offered.max(axis=1))
     if land.W is None:
         offered = np.where(radii <= 2 * radius[:, None], offered, -np.inf).max(axis=1)
+        # Rays seldom cross the very top of a peak, so a share of the peaks' size is added.
+        contends = (rise < np.inf) & (along[:, :, 1:] + rise > top[:, None, None])
+        offered += 0.2 * np.where(contends, rise, 0).max(axis=(1, 2), initial=0.0)
         radius = np.fmin(
             1.5 * radius, np.sqrt(2 * np.maximum(offered - top, 0)) + np.sqrt(squared_norm(origin))
         )
@@ -118,10 +122,15 @@ def _nearest(pattern: Cloud, heights: Array, values: Array, budget: Budget) -> t
 def _dense(pattern: Cloud, heights: Array, values: Array, budget: Budget) -> tuple[Array, ...]:
     """The cloud's local maxima of the height, and the function's own most prominent bumps."""
     row, index, rise = _local_maxima(pattern, heights)
-    hope = heights[row, index] + rise
+    inner = pattern.radii[index] <= 1
+    hope = heights[row, index] + rise * (inner | (not budget.crowded))
     rank, count = _rank(row, hope), budget.starts(len(pattern.points))
     passed_over = np.full(len(heights), -np.inf)
     passed_over[row[rank == count]] = hope[rank == count]
+    # With this many peaks the cloud is too coarse to say how high any of them is.
+    passed_over[
+        np.bincount(row[inner], minlength=len(heights)) > 2 * Budget().starts(len(pattern.points))
+    ] = np.inf
     row, index, bump = row[rank < count], index[rank < count], np.zeros((rank < count).sum(), bool)
     if not budget.light:
         bump_row, bump_index, rise = _local_maxima(pattern, values)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._linalg import Array, squared_norm
 from .budget import Budget
-from .evolution import FAR
+from .evolution import FAR, runs_away
 from .explore import Exploration
 from .landscape import Landscape
 from .neighbours import Atlas
@@ -49,7 +49,7 @@ def summit(land: Landscape, budget: Budget) -> tuple[Array, Array, Array]:
 
 def _unbounded(land: Landscape, best: Points, start: Array) -> Array:
     length, height = squared_norm(best.v), best.height
-    unbounded = (length >= FAR**2) & (height > 0) | (height >= 1e150)
+    unbounded = runs_away(best.v, height)
     if land.drag is None:  # a gain that only the surcharge on effort has brought to a stop
         unbounded |= (height > start) & (length > 1e10 * (np.abs(height) + np.abs(start)) + 1e6)
     # A climb along a narrow ridge may tire long before it is far out.
