@@ -1,5 +1,6 @@
 """How time and memory grow with the horizon, the number of states and the batch."""
 
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -10,9 +11,14 @@ from timing import best, duration, header, row
 
 import control_maxplus as cm
 
-IMPORT = (
-    "import control, time; t = time.perf_counter(); import control_maxplus; print(time.perf_counter() - t)"
-)
+IMPORT = """
+import control, time
+start = time.perf_counter()
+import control_maxplus
+imported = time.perf_counter()
+control_maxplus.maxplus_dlqr(1, 1, 1, 1)
+print(imported - start, time.perf_counter() - imported)
+"""
 
 
 def report():
@@ -41,5 +47,10 @@ def report():
     row("time", *times)
     row("peak memory beyond input and output", *peaks)
 
-    seconds = min(float(subprocess.check_output([sys.executable, "-c", IMPORT])) for _ in range(5))
-    print(f"\nImporting the package after control takes {duration(seconds)}.")
+    # With bytecode cached, as pip leaves it.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    runs = [
+        subprocess.check_output([sys.executable, "-c", IMPORT], env=environment).split() for _ in range(5)
+    ]
+    header("importing, after control", "the first design, which loads the solvers")
+    row(*map(duration, np.array(runs, float).min(axis=0)))

@@ -1,12 +1,14 @@
 """The two design calls."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ._errors import ArgumentError
-from ._fundamental import deferred
-from ._problem import cost_problem, payoff_problem
-from ._regulator import Regulator
+from ._problem import Problem, cost_problem, payoff_problem
+
+if TYPE_CHECKING:
+    from ._fundamental import FundamentalSolution
+    from ._regulator import Regulator
 
 
 def maxplus_regulator(
@@ -22,7 +24,7 @@ def maxplus_regulator(
     method: str = "direct",
     effort: float = 1.0,
     progress: bool = True,
-) -> Regulator:
+) -> "Regulator":
     r"""Solve a worst-case regulator problem with any terminal payoff.
 
     For :math:`x_{k+1} = A x_k + B w_k`, finds the inputs that maximise
@@ -82,7 +84,7 @@ def maxplus_regulator(
     >>> round(cm.maxplus_regulator(sys, [[3, -1.4], [-1.4, 2.4]], 2, payoff).offset, 8)
     2.56592824
     """
-    solution = deferred(payoff_problem(sys, Phi, gamma), horizon, space, M)
+    solution = _solution(payoff_problem(sys, Phi, gamma), horizon, space, M)
     return solution.regulator(payoff, target=target, method=method, effort=effort, progress=progress)
 
 
@@ -96,7 +98,7 @@ def maxplus_dlqr(
     method: str | None = None,
     effort: float = 1.0,
     progress: bool = True,
-) -> Regulator:
+) -> "Regulator":
     r"""maxplus_dlqr(sys, Q, R[, N]) or maxplus_dlqr(A, B, Q, R[, N])
 
     Discrete-time linear quadratic regulator, on any horizon and with any terminal cost.
@@ -155,5 +157,11 @@ def maxplus_dlqr(
     """
     if method not in (None, "slycot", "scipy"):
         raise ArgumentError(f"method must be None, 'slycot' or 'scipy', as for control.dlqr, not {method!r}")
-    solution = deferred(cost_problem(args, N, integral_action), horizon)
+    solution = _solution(cost_problem(args, N, integral_action), horizon)
     return solution.regulator(terminal_cost, target=target, effort=effort, progress=progress)
+
+
+def _solution(problem: Problem, *settings: Any) -> "FundamentalSolution":
+    from ._fundamental import deferred  # the solvers load with the first design, not with the plugin
+
+    return deferred(problem, *settings)
