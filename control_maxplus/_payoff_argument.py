@@ -27,7 +27,7 @@ def read_payoff(value: Any, problem: Problem) -> Payoff:
                 f"{words.terminal} must be None, a matrix, a function of the state or one of cm.payoffs"
             )
         matrix = arguments.weight(value, words.terminal, problem.n)
-        return Quadratic(words.sign * matrix) if matrix.any() else Constant(0.0)
+        return words.sign * Quadratic(matrix) if matrix.any() else Constant(0.0)
     if not isinstance(value, Payoff):
         value = Plain(
             _ZeroInput(value, problem.m) if _takes_input(value, words.terminal) else value, words.terminal

@@ -74,3 +74,11 @@ def test_past_the_horizon_a_lost_target_is_a_warning():
     reg = cm.maxplus_dlqr(cart(), 1, 1, horizon=5, target=cm.targets.Point([1, 1]))
     with pytest.warns(cm.AccuracyWarning, match="past the horizon"):
         assert_allclose(close(cart(), reg.iosystem(), [0, 0])[1, 5:], 1)
+
+
+@pytest.mark.parametrize("dt", [None, True, 0.5])
+def test_two_inputs_and_outputs_in_another_order(dt):
+    plant = ct.ss([[1, 0.1], [0, 0.9]], np.eye(2), [[1, 1], [0, 1], [1, 0]], 0, dt)
+    reg = cm.maxplus_dlqr(plant, 1, 1, horizon=6, terminal_cost=two_bays)
+    plan = reg.trajectory([0.3, 0])
+    assert_allclose(close(plant, reg.iosystem(), [0.3, 0], plan.time), plan.outputs, atol=1e-9)

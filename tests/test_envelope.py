@@ -204,7 +204,7 @@ def test_a_point_at_the_end_of_a_long_chain():
     """Ten integrators, sampled fast: G's condition number is beyond 1e16."""
     A, B = np.eye(10) + 0.1 * np.eye(10, k=1), 0.1 * np.eye(10)[-1]
     end = cm.maxplus_dlqr(A, B, 0, 1, horizon=40, target=Point(np.eye(10)[0])).trajectory(np.zeros(10)).states
-    assert_allclose(end[:, -1] / np.abs(end).max(axis=1), np.eye(10)[0], atol=1e-3)
+    assert_allclose(end[:, -1] / np.abs(end).max(axis=1), np.eye(10)[0], atol=1e-9)
 
 
 def test_horizon_zero():

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import _riccati as riccati
 from .._critical import unbounded
-from .._envelope import Terminal
+from .._envelope import Optimum, Terminal
 from .._errors import ConvergenceError, Escape
 from .._flow import Flow
 from .._linalg import Array, symmetric
@@ -72,12 +72,15 @@ class GeneralLaw(Law):
     def feasible(self, x: Array, step: int) -> Array:
         return self._stage(step).values(x, Progress()) > -np.inf
 
-    def _costates(self, x: Array, step: int, progress: Progress) -> Iterator[tuple[slice, Array]]:
-        stage = self._stage(step)
-        for block, optimum in stage.optima(x, progress):
+    def _optima(self, x: Array, step: int, progress: Progress) -> Iterator[tuple[slice, Optimum]]:
+        for block, optimum in self._stage(step).optima(x, progress):
             self._bounded(optimum.values)
             require_feasible(optimum, x[:, block])
-            yield block, stage.costates(optimum)
+            yield block, optimum
+
+    def _costates(self, x: Array, step: int, progress: Progress) -> Iterator[tuple[slice, Array]]:
+        for block, optimum in self._optima(x, step, progress):
+            yield block, self._stage(step).costates(optimum)
 
     def costates(self, x: Array, step: int, progress: Progress) -> Array:
         return np.hstack([costates for _, costates in self._costates(x, step, progress)])
@@ -91,8 +94,22 @@ class GeneralLaw(Law):
         return inputs
 
     def plan(self, x0: Array, steps: int, progress: Progress) -> list[Feedback]:
-        costate, rest = self.costates(x0[:, None], 0, progress)[:, 0], self.flow.last(self.horizon - steps)
-        return sweep(self.problem, rest.P, rest.F.T @ costate, steps, progress)
+        stage, rest = self.first, self.flow.last(self.horizon - steps)
+        [(_, optimum)] = self._optima(x0[:, None], 0, progress)
+        plan = sweep(self.problem, rest.P, rest.F.T @ stage.costates(optimum)[:, 0], steps, progress)
+        if steps < self.horizon or stage.factor.sigma.min(initial=1.0) > 1e-3:
+            return plan
+        # A direction that the inputs barely reach has a huge costate, whose round-off makes the plan
+        # miss its end point. The miss is small, and so is the costate that corrects it.
+        x = x0
+        for gain, offset in plan:
+            x = self.problem.A @ x + self.problem.B @ (gain @ x + offset)
+        miss = (stage.stretch.F @ x0 - x)[:, None] + stage.reach.L @ optimum.moves
+        move = stage.factor.solve(miss)
+        if not np.linalg.norm(move) < 1e-3 * np.linalg.norm(optimum.moves):
+            return plan
+        extra = sweep(self.problem, rest.P, stage.factor.solve_transposed(move)[:, 0], steps, progress)
+        return [(gain, offset + more) for (gain, offset), (_, more) in zip(plan, extra, strict=True)]
 
     def hessian(self) -> Array:
         if not self.linear:
