@@ -12,17 +12,17 @@ import numpy as np
 from . import _arguments as arguments
 from ._comparison import Comparison
 from ._crosscheck import riccati_residual
-from ._envelope import Terminal
 from ._errors import ConvergenceError, InfeasibleError, UnboundedError
 from ._function import evaluate
 from ._linalg import Array, eigenvalues, symmetric
+from ._payoff import Payoff
 from ._payoff_argument import read_payoff
 from ._plugin import members
 from ._problem import COST, Problem, cost_problem
 from ._progress import Progress
 from ._propagator import MAX_DOUBLINGS
 from ._propagator import repeat as power
-from ._search import Budget
+from ._region import Region
 from ._simulation import simulate
 from ._synthesis import maxplus_dlqr
 from .targets import _regions
@@ -60,11 +60,8 @@ def compare(*args: Any, x0: Any = None, **keywords: Any) -> Comparison:
     """
     problem = cost_problem(args, keywords.get("N"), keywords.get("integral_action"))
     horizon = arguments.whole_number(keywords.get("horizon", math.inf), "horizon", infinite=True)
-    payoff, regions = (
-        read_payoff(keywords.get("terminal_cost"), problem),
-        _regions(keywords.get("target"), problem.n),
-    )
-    stated = _Stated(problem, horizon, Terminal(payoff, problem.n, regions, Budget(), COST.terminal))
+    payoff = read_payoff(keywords.get("terminal_cost"), problem)
+    stated = _Stated(problem, horizon, payoff, _regions(keywords.get("target"), problem.n))
     start = None if x0 is None else arguments.state(x0, problem.n, "x0")
     result = Comparison()
     for name, method in members().items():
@@ -111,7 +108,8 @@ class _Stated:
 
     problem: Problem
     horizon: float
-    terminal: Terminal
+    payoff: Payoff
+    regions: list[Region]
 
     def arguments(self) -> tuple[Any, ...]:
         """Fresh (sys, Q, R[, N]), with full matrices and any integrators in the plant."""
@@ -155,6 +153,6 @@ class _Stated:
         if not (np.isfinite(end).all() and np.isfinite(running)):
             return math.inf
         size = (np.abs(F) @ np.abs(x0))[:, None]
-        if not any(region.contains(end, size)[0] for region in self.terminal.regions):
+        if not any(region.contains(end, size)[0] for region in self.regions):
             return math.inf
-        return float(COST.scale * (running + evaluate(self.terminal.payoff._values, end, COST.terminal)[0]))
+        return float(COST.scale * (running + evaluate(self.payoff._values, end, COST.terminal)[0]))

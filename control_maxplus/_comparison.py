@@ -78,9 +78,10 @@ class Comparison:
         return response_plot(labelled, ax)
 
     def _table(self) -> list[list[str]]:
-        gains = {name: _entries(self.K[name]) if name in self.K else "not linear" for name in self.time}
+        solved = [name for name in self._names if name not in self.errors]
+        gains = {name: _entries(self.K[name]) if name in self.K else "not linear" for name in solved}
         columns: dict[str, tuple[dict[str, Any], Callable[[Any], str]]] = {
-            "gain K": ({name: gains[name] for name in gains if name not in self.errors}, str),
+            "gain K": (gains, str),
             "poles": (
                 self.E,
                 lambda E: _entries(E) if len(E) <= 4 else f"{len(E)} within {np.abs(E).max():.4g}",

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -75,16 +76,22 @@ def _critical(problem: Problem, horizon: float, terminal: Array, tolerance: floa
     return low
 
 
+@lru_cache(maxsize=1)
+def _quoted(problem: Problem, horizon: float) -> float:
+    """The critical gamma of a zero payoff. `too_small` and the error that follows it share one bisection."""
+    return _critical(problem, horizon, 0 * problem.Phi, 1e-8)
+
+
 def too_small(problem: Problem) -> bool:
     """Whether a zero payoff's value is infinite on the infinite horizon."""
-    return problem.R[0, 0] <= _critical(problem, math.inf, 0 * problem.Phi, 1e-8) ** 2
+    return problem.R[0, 0] <= _quoted(problem, math.inf) ** 2
 
 
 def unbounded(problem: Problem, horizon: float, terminal: Array | None = None) -> UnboundedError:
     """The error for an infinite optimum, with the cause. `terminal` is a quadratic payoff's Hessian."""
     if problem.convention == COST:
         return UnboundedError(f"the cost is unbounded below: {_cheap_direction(problem, horizon)}")
-    gamma, critical = math.sqrt(problem.R[0, 0]), _critical(problem, horizon, 0 * problem.Phi, 1e-8)
+    gamma, critical = math.sqrt(problem.R[0, 0]), _quoted(problem, horizon)
     if critical == math.inf:
         mode = worst(eigenvalues(problem.A))
         cause = f"the plant is unstable (its mode at {mode}), so" if mode else "on this horizon"

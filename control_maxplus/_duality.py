@@ -9,7 +9,7 @@ from . import _arguments as arguments
 from ._envelope import Reach, Terminal
 from ._errors import warn
 from ._function import evaluate, probe, probing
-from ._linalg import Array, inverse_root, quadratic_form, squared_norm
+from ._linalg import Array, chunks, inverse_root, quadratic_form, squared_norm
 from ._payoff import Payoff, as_payoff
 from ._progress import Progress
 from ._region import Region
@@ -90,9 +90,7 @@ class Dual(Payoff):
         if self.space == 3 or not x.size:
             return self.payoff._values(x)
         with Progress(x.shape[1], "point", self.progress and not probing()) as bar:
-            return np.concatenate(
-                [self._block(x[:, i : i + _BLOCK], bar) for i in range(0, x.shape[1], _BLOCK)]
-            )
+            return np.concatenate([self._block(x[:, block], bar) for block in chunks(x.shape[1], _BLOCK)])
 
     def _block(self, x: Array, progress: Progress) -> Array:
         n, M, inner = len(x), self.basis(len(x)), self.payoff

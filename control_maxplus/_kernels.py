@@ -31,8 +31,9 @@ class Kernels:
     def require_finite(self) -> None:
         """Raise `UnboundedError` if the kernel is infinite."""
         if self.flow.unshifted is None:
-            self._view()
+            _ = self._view
 
+    @cached_property
     def _view(self) -> Array | None:
         flow = self.flow
         try:
@@ -42,7 +43,7 @@ class Kernels:
 
     @cached_property
     def Q(self) -> Array:
-        Q = self._view()
+        Q = self._view
         if Q is None:
             steps, horizon = self.first_horizon, self.flow.horizon
             cause = (

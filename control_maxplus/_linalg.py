@@ -28,6 +28,11 @@ def identity(n: int) -> Array:
     return eye
 
 
+def chunks(count: int, size: int) -> list[slice]:
+    """`count` items in blocks of `size`, the last one shorter."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
 def symmetric(X: Array) -> Array:
     total = X + X.T
     total *= 0.5

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import schur
 
-from ._linalg import EPS, Array, eigenvalues, positive, row_norms
+from ._linalg import EPS, Array, eigenvalues, positive, row_norms, spectral_radius
 from ._problem import Problem
 
 
@@ -39,25 +39,25 @@ def unreached_modes(problem: Problem) -> Array:
     return eigenvalues(rest.T @ A @ rest)
 
 
-def _seen(problem: Problem, *terminal: Array) -> tuple[Array, Array, Array]:
+def _seen(problem: Problem, *terminal: Array) -> tuple[Array, Array, Array, Array]:
+    """A and its units as from `_balanced`, and orthonormal bases of what is seen and of the rest."""
     A, root = _balanced(problem)
     columns = [problem.N / root]
     for weight in (problem.Phi, *terminal):
         columns.append(weight / root / root.T)
-    return A, root, _reached(A.T, np.hstack(columns), 500 * problem.n * EPS)
+    seen = _reached(A.T, np.hstack(columns), 500 * problem.n * EPS)
+    return A, root, seen, _complement(seen)
 
 
 def unseen_modes(problem: Problem) -> Array:
     """The eigenvalues of A that the running weights do not see."""
-    A, _, seen = _seen(problem)
-    rest = _complement(seen)
+    A, _, _, rest = _seen(problem)
     return eigenvalues(rest.T @ A @ rest)
 
 
 def unseen_growth(problem: Problem) -> tuple[Array, Problem]:
     """The growing modes that the running weights do not see, and the problem with their motion removed."""
-    A, root, seen = _seen(problem)
-    rest = _complement(seen)
+    A, root, _, rest = _seen(problem)
     if rest.size:
         _, order, count = schur(rest.T @ A @ rest, sort="ouc")
         rest = rest @ order[:, :count]
@@ -71,9 +71,8 @@ def seen_part(problem: Problem, terminal: Array) -> tuple[Problem, Array, Array]
     None if every growing mode is seen. An unseen one cannot change the value, but it overflows F
     and G and it feeds on round-off.
     """
-    A, root, seen = _seen(problem, terminal)
-    rest = _complement(seen)
-    if np.abs(eigenvalues(rest.T @ A @ rest)).max(initial=0.0) < 1 - 1e-6:
+    A, root, seen, rest = _seen(problem, terminal)
+    if spectral_radius(rest.T @ A @ rest) < 1 - 1e-6:
         return None
     T, back = (root * seen).T, seen / root
     part = Problem(

@@ -95,10 +95,16 @@ def close(stretch: Propagator, T: Array) -> tuple[Array, Array, Array, float]:
 
 def product(first: Propagator, second: Propagator) -> Propagator:
     """One stretch followed by another of the same shift."""
+    joined = _join(first, second)
+    joined.strain = max(joined.strain, _growth(joined.F))
+    return joined
+
+
+def _join(first: Propagator, second: Propagator) -> Propagator:
+    """`product`, without the eigenvalues that it may take to measure the growth of F."""
     F, L, H, stiffness = close(first, second.H)
-    F = second.F @ F
-    strain = max(first.strain, second.strain, stiffness, _growth(F))
-    return Propagator(F, narrow(np.concatenate([second.L, second.F @ L], axis=1)), H, first.shift, strain)
+    L = narrow(np.concatenate([second.L, second.F @ L], axis=1))
+    return Propagator(second.F @ F, L, H, first.shift, max(first.strain, second.strain, stiffness))
 
 
 def _growth(F: Array) -> float:
@@ -165,9 +171,7 @@ def limit_hessian(step: Propagator, floor: Array | float = 0.0) -> Array | None:
             return H if H is None or step.shift is None else step.shift + H
         if _remainder(stretch.F, stretch.H, size) < _DONE:
             return stretch.P
-        F, L, H, _ = close(stretch, stretch.H)
-        L = narrow(np.concatenate([stretch.L, stretch.F @ L], axis=1))
-        stretch = Propagator(stretch.F @ F, L, H, step.shift)
+        stretch = _join(stretch, stretch)
     return None
 
 

@@ -96,9 +96,11 @@ def march(problem: Problem, P: Array, horizon: int) -> Array:
 
 
 def _march(problem: Problem, P: Array, horizon: int) -> Array:
-    is_cost = square_root.factor(problem, P) is not None
+    D = square_root.factor(problem, P)
+    is_cost = D is not None
     with np.errstate(all="ignore"):
-        P, horizon = _transient(problem, P, horizon)
+        if D is not None and horizon:
+            P, horizon = _transient(problem, D, horizon)
         for _ in range(_MAX_RESTARTS):
             if not np.abs(P).max() < 1e300:
                 raise overflow(problem)
@@ -112,18 +114,16 @@ def _march(problem: Problem, P: Array, horizon: int) -> Array:
             if horizon and not last.singular:
                 P, horizon = _run(problem, P, horizon)
                 if is_cost:  # whose sign the run's round-off must not turn
-                    P = -(D := rough_root(-P)).T @ D
+                    D = rough_root(-P)
+                    P = -D.T @ D
     raise ConvergenceError(
         f"the Riccati recursion has not settled in {_MAX_RESTARTS} restarts. If R is singular, give "
         "every input a small weight; otherwise shorten the horizon"
     )
 
 
-def _transient(problem: Problem, P: Array, horizon: int) -> tuple[Array, int]:
+def _transient(problem: Problem, D: Array, horizon: int) -> tuple[Array, int]:
     """For a cost, take the steps in which the Hessian changes by orders of magnitude in square-root form."""
-    D = square_root.factor(problem, P)
-    if D is None or horizon == 0:
-        return P, horizon
     tame = [one_step(problem)]
     with contextlib.suppress(Escape):  # round-off, after a strain far beyond the limit
         for stretch in itertools.islice(doublings(tame[0]), 1, horizon.bit_length()):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ._linalg import (
     Array,
-    identity,
+    inverse,
     inverse_root,
     narrow,
     rough_root,
@@ -38,14 +38,18 @@ def steps(problem: Problem, D: Array) -> Iterator[tuple[Array, Array, Array]]:
     assert running is not None
     while True:
         pivot, coupling, D = _eliminate(np.vstack([D.dot(plant), running]), m)
-        root = solve(pivot, identity(m))
+        root = inverse(pivot)
         yield -root.dot(coupling), root, -D.T.dot(D)
 
 
-def apply(stretch: Propagator, D: Array) -> tuple[Array, Array]:
-    """The factor one unshifted stretch earlier, and the closed loop over that stretch."""
+def apply(stretch: Propagator, D: Array, running: Array | None = None) -> tuple[Array, Array]:
+    """The factor one unshifted stretch earlier, and the closed loop over that stretch.
+
+    `running` is the root of -H, for a caller that applies the same stretch many times.
+    """
     L, F = stretch.L, stretch.F
-    (n, width), running = L.shape, rough_root(-stretch.H)
+    n, width = L.shape
+    running = rough_root(-stretch.H) if running is None else running
     terms = [[D @ L, D @ F], [np.eye(width, width + n)], [np.zeros((len(running), width)), running]]
     pivot, coupling, D = _eliminate(np.block(terms), width)
     return D, F - L @ solve(pivot, coupling)
@@ -65,10 +69,11 @@ def _eliminate(X: Array, k: int) -> tuple[Array, Array, Array]:
 
 def transient(stretch: Propagator, length: int, D: Array, horizon: int) -> tuple[Array, int]:
     """Apply a stretch of `length` steps until the loop is stable and the Hessian has found its size."""
+    running = rough_root(-stretch.H)
     for count in range(min(horizon // length, _MAX_STRETCHES)):
-        size = (D * D).sum(axis=0)
-        (D, loop), horizon = apply(stretch, D), horizon - length
-        new = (D * D).sum(axis=0)
+        size = squared_norm(D)
+        (D, loop), horizon = apply(stretch, D, running), horizon - length
+        new = squared_norm(D)
         if not new.max() < 1e300:
             break
         if count * length >= len(loop) and (new >= size / 4).all() and spectral_radius(loop) < 1 + 1e-6:

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from .._linalg import Array, squared_norm
+from .._linalg import Array, chunks, squared_norm
 from .._progress import Progress
 from .forms import Form
 from .interface import Optimum, Reach
@@ -67,8 +67,8 @@ class ClosedForm:
         pieces, pivot = np.arange(len(self.constants)), np.median(centres[:, :99], axis=1)[:, None]
         heights, _, slopes = self._piece(np.repeat(pivot, len(pieces), axis=1), pieces)
         rows, winners = max(16, _BLOCK // len(pieces)), []
-        for start in range(0, centres.shape[1], rows):
-            scores = (centres[:, start : start + rows] - pivot).T @ slopes
+        for block in chunks(centres.shape[1], rows):
+            scores = (centres[:, block] - pivot).T @ slopes
             scores += heights
             winners.append(scores.argmax(axis=1))
         return np.concatenate(winners)

@@ -68,6 +68,10 @@ class Hypograph:
     A: Array
     b: Array
 
+    @classmethod
+    def zero(cls, n: int) -> "Hypograph":
+        return cls(np.zeros(0), np.zeros((0, 0)), np.zeros((0, n)), np.zeros(0))
+
 
 @dataclass(frozen=True, eq=False)
 class Form:
@@ -78,6 +82,10 @@ class Form:
     squares: tuple[Square, ...] = ()
     hypograph: Hypograph | None = None
     cone: tuple[Array, Array] | None = None
+
+    @property
+    def quadratic(self) -> bool:
+        return self.hypograph is None and self.cone is None
 
 
 def normal_form(f: Payoff, n: int, factor: float = 1.0) -> Form | None:
@@ -142,7 +150,7 @@ def _least(forms: list[Form]) -> Form | None:
     if any(form.squares or form.cone for form in forms):
         return None
     n = len(forms[0].slope)
-    empty = Hypograph(np.zeros(0), np.zeros((0, 0)), np.zeros((0, n)), np.zeros(0))
+    empty = Hypograph.zero(n)
     inner = _together([empty, *(form.hypograph for form in forms if form.hypograph)])
     own, column = np.zeros((len(forms), len(inner.weights))), 0
     for row, form in zip(own, forms, strict=True):

@@ -16,6 +16,12 @@ class Reach:
     L: Array  # of full column rank
     shift: Array | None = None
 
+    @property
+    def W(self) -> Array:
+        """The curvature in v of the effort and the shift together."""
+        eye = np.eye(self.L.shape[1])
+        return eye if self.shift is None else eye + self.L.T @ self.shift @ self.L
+
 
 @dataclass(eq=False)
 class Optimum:

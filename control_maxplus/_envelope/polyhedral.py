@@ -25,9 +25,7 @@ class Polyhedral:
 
     def __init__(self, smooth: Smooth, faces: tuple[Array, Array] | None) -> None:
         self.smooth, curvature, n = smooth, smooth.curvature, len(smooth.L)
-        graph = smooth.form.hypograph or Hypograph(
-            np.zeros(0), np.zeros((0, 0)), np.zeros((0, n)), np.zeros(0)
-        )
+        graph = smooth.form.hypograph or Hypograph.zero(n)
         A, b = faces or (np.zeros((0, n)), np.zeros(0))
         self.A, self.b = np.vstack([-graph.A, A]), np.concatenate([graph.b, b])[:, None]
 

@@ -97,7 +97,7 @@ class _Frame:
     def __init__(self, reach: Reach, seen: Array | None) -> None:
         self.reach, rank = reach, reach.L.shape[1]
         self.axes, self.hidden = np.eye(rank), np.zeros((rank, 0))  # hidden has unit curvature
-        self.W = None if reach.shift is None else np.eye(rank) + reach.L.T @ reach.shift @ reach.L
+        self.W = None if reach.shift is None else reach.W
         if seen is None:
             return
         factor = output_factor(seen, reach.L)

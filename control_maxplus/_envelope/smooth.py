@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg import EPS, Array, quadratic_form, squared_norm, symmetric
+from .._linalg import EPS, Array, squared_norm, symmetric
 from .forms import Form, Square
 from .interface import Reach
 
@@ -17,15 +17,15 @@ class Curvature:
     """W, for which the quadratic part is  const + gradient' v - v' W v / 2."""
 
     def __init__(self, squares: tuple[Square, ...], L: Array) -> None:
-        self.W, size = np.eye(L.shape[1]), 1.0
+        W, size = np.eye(L.shape[1]), 1.0
         for square in squares:
             CL = square.outputs(L)
             term = symmetric(CL.T @ square.times(CL))
-            self.W, size = self.W - term, size + np.abs(term).max(initial=0.0)
+            W, size = W - term, size + np.abs(term).max(initial=0.0)
         if squares:
-            self.values, self.axes = np.linalg.eigh(self.W)
+            self.values, self.axes = np.linalg.eigh(W)
         else:
-            self.values, self.axes = np.ones(L.shape[1]), self.W
+            self.values, self.axes = np.ones(L.shape[1]), W
         noise = min(1e-11 + 100 * EPS * size, 0.5)
         self.concave = bool((self.values > -noise).all())
         self.flat = self.values < noise
@@ -57,9 +57,5 @@ class Smooth:
         total = self.form.constant + self.form.slope @ y - squared_norm(moves) / 2
         for square in self.squares:
             miss = square.outputs(y) - square.centre[:, None]
-            total += (
-                square.factor
-                / 2
-                * (quadratic_form(square.P, miss) if square.P.ndim else square.P * squared_norm(miss))
-            )
+            total += np.einsum("ij,ij->j", miss, square.times(miss)) / 2
         return total

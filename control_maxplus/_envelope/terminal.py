@@ -37,7 +37,7 @@ class Terminal:
     def lifted(self) -> tuple[Array, float] | None:
         """T and c, if the payoff is [y; 1]' T [y; 1] / 2 + c."""
         form = self.pieces[0][1]
-        if len(self.pieces) > 1 or not form or form.hypograph or form.cone:
+        if len(self.pieces) > 1 or not form or not form.quadratic:
             return None
         T = np.zeros((self.n + 1, self.n + 1))
         T[-1, :-1] = T[:-1, -1] = form.slope
@@ -100,7 +100,7 @@ class Terminal:
         families: dict[Hashable, list[Form]] = defaultdict(list)
         branches: list[Solver] = []
         for piece, form in self.pieces:
-            if form and region.everywhere and not (form.hypograph or form.cone):
+            if form and form.quadratic and region.everywhere:
                 families[family(form)].append(form)
             else:
                 convex = form and _convex(form, region, reach)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import _riccati as riccati
 from .._critical import unbounded
-from .._envelope import Optimum, Terminal
+from .._envelope import Optimum, Reach, Terminal
 from .._errors import ConvergenceError, Escape
 from .._flow import Flow
 from .._linalg import Array, symmetric
@@ -123,5 +123,5 @@ class GeneralLaw(Law):
 
 def _free_directions(stretch: Propagator) -> int:
     """How many ways there are to move the final state for next to nothing; 0 past an escape."""
-    curvature = np.linalg.eigvalsh(np.eye(stretch.L.shape[1]) + stretch.L.T @ stretch.shift @ stretch.L)
+    curvature = np.linalg.eigvalsh(Reach(stretch.L, stretch.shift).W)
     return int((curvature < 1e-9).sum()) if curvature.min(initial=0.0) > -1e-9 else 0

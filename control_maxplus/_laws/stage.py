@@ -7,7 +7,7 @@ import numpy as np
 from .._arguments import show
 from .._envelope import Optimum, Reach, Terminal
 from .._errors import InfeasibleError, warn
-from .._linalg import Array, Factor, quadratic_form, row_norms
+from .._linalg import Array, Factor, chunks, quadratic_form, row_norms
 from .._progress import Progress
 from .._propagator import Propagator
 
@@ -32,22 +32,21 @@ class Stage:
                 warn(text.format(f"the state {first}" + (f" and {count - 1:,} more" if count > 1 else "")))
 
     def _suprema(self, x: Array, progress: Progress) -> Iterator[tuple[slice, Optimum]]:
-        F, count, shared = self.stretch.F, x.shape[1], None
+        count, shared = x.shape[1], None
         rows = max(16, min(2**16, 2**20 // self.terminal.width))
-        if (
-            count > 1
-            and (
-                np.abs(F) @ np.maximum(x.max(axis=1), -x.min(axis=1)) <= 1e-18 * row_norms(self.reach.L)
-            ).all()
-        ):
-            # A long horizon forgets where it started, and one supremum serves every state.
+        if count > 1 and self._forgets(x):
             shared, rows = self._supremum(x[:, :1], Progress()), rows // 8
-        for block in (slice(i, min(i + rows, count)) for i in range(0, count, rows)):
+        for block in chunks(count, rows):
             if shared is None:
                 yield block, self._supremum(x[:, block], progress)
             else:
                 progress.advance(block.stop - block.start)
                 yield block, shared.repeated(block.stop - block.start)
+
+    def _forgets(self, x: Array) -> bool:
+        """Whether the horizon is so long that these states all end alike, and one supremum serves them."""
+        drift = np.abs(self.stretch.F) @ np.maximum(x.max(axis=1), -x.min(axis=1))
+        return bool((drift <= 1e-18 * row_norms(self.reach.L)).all())
 
     def _supremum(self, x: Array, progress: Progress) -> Optimum:
         centres = self.stretch.F @ x

@@ -26,11 +26,7 @@ def evolve(land: Landscape, points: Points, scale: Array, top: Array, seed: int 
     # A few runs can afford large generations, since a call of the function costs more than its points.
     size = 2 * max(5 * d + 2, 0 if land.costly else min(256 // max(len(points), 1), 32 * d))
     rows = max(1, 2**20 // (size * d + d * d))
-    for start in range(0, len(points), rows):
-        which = np.arange(start, min(start + rows, len(points)))
-        part = points[which]
-        _run(land, part, scale, top, size, np.random.default_rng(seed))
-        points[which] = part
+    points.update(lambda part: _run(land, part, scale, top, size, np.random.default_rng(seed)), rows)
 
 
 def _run(

@@ -172,4 +172,4 @@ class Exploration:
         return polish(self.land, starts, self.scale, self.top, rough)
 
     def margin(self, points: Points) -> Array:
-        return 1e3 * self.land.tolerance(points.v, points.height, points.owner, self.scale)
+        return self.land.margin(points, self.scale)

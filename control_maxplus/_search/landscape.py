@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from .._function import evaluate, probe
-from .._linalg import EPS, Array, Factor, quadratic_form, squared_norm
+from .._linalg import EPS, Array, Factor, chunks, quadratic_form, squared_norm
 from .._progress import Progress
+from .peaks import Points
 
 # The most numbers handed to the payoff in one call. Larger calls fall out of the cache.
 _BLOCK = 2**16
@@ -60,7 +61,7 @@ class Landscape:
     def around(self, v: Array, size: Array, offsets: Array, owner: Array) -> Array:
         """Heights at v[:, s] + size[s] * offsets, without holding all those points at once."""
         rows = max(1, 4 * _BLOCK // offsets.size)
-        blocks = [slice(i, i + rows) for i in range(0, len(owner), rows)]
+        blocks = chunks(len(owner), rows)
         parts = [self.heights(v[:, b, None] + size[b, None] * offsets[:, None], owner[b]) for b in blocks]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
@@ -122,3 +123,7 @@ class Landscape:
         if self.drag is not None:
             size = self._stiffness * size + self.drag[owner] * np.sqrt(size)
         return 1e-11 * size + 16 * EPS * np.abs(height)
+
+    def margin(self, points: Points, scale: Array) -> Array:
+        """The gain over these points that counts as a better result, and not the same one polished."""
+        return 1e3 * self.tolerance(points.v, points.height, points.owner, scale)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg import Array, squared_norm
+from .._linalg import Array, chunks, squared_norm
 from .budget import DENSE, LIGHT, Budget
 from .explore import Exploration
 from .peaks import Points, join
@@ -144,7 +144,7 @@ class Atlas:
 
     def _explore(self, states: Array, budget: Budget, hints: Points | None = None) -> Points:
         rows, found = 2048 if budget.light else max(1, int(256 / self.land.d**2 / budget.effort**0.5)), []
-        for block in (states[i : i + rows] for i in range(0, len(states), rows)):
+        for block in (states[part] for part in chunks(len(states), rows)):
             own = None if hints is None else hints[np.isin(hints.owner, block)]
             found.append(self.search.explore(block, budget, own))
             self.land.progress.advance(len(block))

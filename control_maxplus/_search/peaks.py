@@ -1,11 +1,12 @@
 """Points on the landscapes of many states, as flat lists."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._linalg import Array, squared_norm
+from .._linalg import Array, chunks, squared_norm
 
 
 @dataclass(eq=False)
@@ -33,6 +34,13 @@ class Points:
     def __setitem__(self, which: Any, other: "Points") -> None:
         for array, new in zip(vars(self).values(), vars(other).values(), strict=True):
             array[..., which] = new
+
+    def update(self, move: Callable[["Points"], None], rows: int) -> None:
+        """Let a function change the points in place, `rows` of them at a time."""
+        for block in chunks(len(self), rows):
+            part = self[np.arange(block.start, block.stop)]
+            move(part)
+            self[block] = part
 
     def top(self, states: int) -> Array:
         """The greatest height of each state."""

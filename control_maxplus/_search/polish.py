@@ -17,12 +17,7 @@ def polish(land: Landscape, starts: Points, scale: Array, top: Array, rough: int
 
     `top` holds the best height known for each state, and is updated.
     """
-    rows = max(16, 2**16 // land.d**2)
-    for first in range(0, len(starts), rows):
-        which = np.arange(first, min(first + rows, len(starts)))
-        part = starts[which]
-        newton(land, part, scale)
-        starts[which] = part
+    starts.update(lambda part: newton(land, part, scale), max(16, 2**16 // land.d**2))
     np.maximum.at(top, starts.owner, starts.height)
     if starts.smooth.all():
         return starts
@@ -46,9 +41,7 @@ def confirm(land: Landscape, best: Points, scale: Array) -> None:
         again = best[which]
         again.step, again.stalled[:] = 1e-3 * scale[again.owner], False
         evolve(land, again, scale, np.full(len(scale), -np.inf), seed=restart)
-        gained = again.height - best.height[which] > 1e3 * land.tolerance(
-            again.v, again.height, again.owner, scale
-        )
+        gained = again.height - best.height[which] > land.margin(again, scale)
         again.stalled = gained
         best[which] = again
         which = which[gained]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg import Array, squared_norm
+from .._linalg import Array, chunks, squared_norm
 from .budget import DENSE, Budget
 from .landscape import Landscape
 from .newton import ascend
@@ -92,7 +92,7 @@ def sample(
         )
     rows = max(1, 2**16 // pattern.points.size)
     parts, choose = [], _dense if land.d <= DENSE else _sparse
-    for block in (slice(i, i + rows) for i in range(0, len(states), rows)):
+    for block in chunks(len(states), rows):
         v = radius[block, None] * pattern.points[:, None]
         v += centre[:, block, None]
         heights, values = land.survey(v, states[block])
