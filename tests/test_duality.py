@@ -115,3 +115,16 @@ def test_targets_need_space_three():
     assert dual.value([1, -1]) == pytest.approx(direct.value([1, -1]), rel=1e-10)
     with pytest.raises(ValueError, match="space=3"):
         cm.maxplus_regulator(*THIRD, target=box, method="dual")
+
+
+def test_a_state_that_only_the_dual_kernel_calls_unbounded_keeps_its_place(monkeypatch):
+    dual, direct = (cm.maxplus_regulator(*THIRD, P, M=10, horizon=3, method=m) for m in ("dual", "direct"))
+    x, solve = np.eye(2, 3), dual._law.stage.solver.solve
+
+    def spoiled(*args):
+        optimum = solve(*args)
+        optimum.values[0] = np.inf
+        return optimum
+
+    monkeypatch.setattr(dual._law.stage.solver, "solve", spoiled)
+    assert_allclose(dual.value(x), direct.value(x), atol=1e-12)

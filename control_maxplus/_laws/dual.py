@@ -44,8 +44,9 @@ class DualLaw(Law):
         for block, optimum in self.stage.optima(x, progress):
             values[block] = bound = optimum.values
             if (bound == np.inf).any():
-                return self.direct.value(x[:, block][:, bound == np.inf], Progress())  # which says why
-            if space != 3:  # where the dual is the payoff itself, that was the supremum already
+                # The direct law says why, or has the finite value that round-off in Theta has lost.
+                values[block] = self.direct.value(x[:, block], Progress())
+            elif space != 3:  # where the dual is the payoff itself, that was the supremum already
                 ends = stretch.F @ x[:, block] + self.stage.reach.L @ optimum.moves
                 values[block] = dual.supremum(self.Q, x[:, block], ends, bound, units)
                 size = np.abs(bound) + np.abs(quadratic_form(stretch.P, x[:, block])) + 1e-6
