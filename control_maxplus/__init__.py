@@ -7,23 +7,24 @@ of `control`.
 import importlib as _importlib
 import typing as _typing
 
-from . import _plugin
-from ._errors import AccuracyWarning, ConvergenceError, InfeasibleError, UnboundedError
-from ._plugin import synthesis_methods
-from ._synthesis import maxplus_dlqr, maxplus_regulator
+from ._design.synthesis import maxplus_dlqr, maxplus_regulator
+from ._numerics.errors import AccuracyWarning, ConvergenceError, InfeasibleError, UnboundedError
+from ._toolbox import plugin as _plugin
+from ._toolbox.plugin import synthesis_methods
 
 if _typing.TYPE_CHECKING:
     from . import payoffs, targets
-    from ._compare import compare
-    from ._comparison import Comparison
-    from ._convergence import Convergence
-    from ._critical import critical_gamma
-    from ._crosscheck import CrossCheck
-    from ._duality import maxplus_dual
-    from ._fundamental import FundamentalSolution, fundamental_solution
-    from ._grid import grid_value_iteration
-    from ._plots import convergence_plot, payoff_plot, policy_plot, value_plot
-    from ._regulator import Regulator
+    from ._design.cross_check import CrossCheck
+    from ._design.fundamental import FundamentalSolution, fundamental_solution
+    from ._design.regulator import Regulator
+    from ._paper.convergence import Convergence
+    from ._paper.duality import maxplus_dual
+    from ._paper.grid import grid_value_iteration
+    from ._riccati.critical import critical_gamma
+    from ._toolbox.compare import compare
+    from ._toolbox.convergence_plot import convergence_plot
+    from ._toolbox.slice_plots import payoff_plot, policy_plot, value_plot
+    from ._toolbox.table import Comparison
 
 __version__ = "0.1.0"
 
@@ -55,20 +56,20 @@ __all__ = [
 
 # These load on first use, so that importing the plugin costs next to nothing.
 _HOMES = {
-    "Comparison": "_comparison",
-    "Convergence": "_convergence",
-    "CrossCheck": "_crosscheck",
-    "FundamentalSolution": "_fundamental",
-    "Regulator": "_regulator",
-    "compare": "_compare",
-    "convergence_plot": "_plots",
-    "critical_gamma": "_critical",
-    "fundamental_solution": "_fundamental",
-    "grid_value_iteration": "_grid",
-    "maxplus_dual": "_duality",
-    "payoff_plot": "_plots",
-    "policy_plot": "_plots",
-    "value_plot": "_plots",
+    "Comparison": "_toolbox.table",
+    "Convergence": "_paper.convergence",
+    "CrossCheck": "_design.cross_check",
+    "FundamentalSolution": "_design.fundamental",
+    "Regulator": "_design.regulator",
+    "compare": "_toolbox.compare",
+    "convergence_plot": "_toolbox.convergence_plot",
+    "critical_gamma": "_riccati.critical",
+    "fundamental_solution": "_design.fundamental",
+    "grid_value_iteration": "_paper.grid",
+    "maxplus_dual": "_paper.duality",
+    "payoff_plot": "_toolbox.slice_plots",
+    "policy_plot": "_toolbox.slice_plots",
+    "value_plot": "_toolbox.slice_plots",
 }
 
 

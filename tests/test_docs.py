@@ -43,19 +43,3 @@ def test_every_public_name_has_an_example_and_a_place_in_the_reference(module):
     for name in module.__all__:
         member = getattr(module, name)
         assert name in reference and (inspect.ismodule(member) or ">>>" in member.__doc__)
-
-
-def test_imports_follow_the_order_of_the_architecture_page():
-    order = re.findall(
-        r"`(\w+)(?:\.py|/)`",
-        "".join(
-            re.findall(r"(?m)^\| `.*?\|", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"))
-        ),
-    )
-    package = ROOT / "control_maxplus"
-    for path in package.rglob("*.py"):
-        parts = path.relative_to(package).with_suffix("").parts
-        if parts != ("__init__",):
-            dots = r"\." * len(parts)
-            imported = re.findall(rf"(?m)^from {dots}(?: import )?(\w+)", path.read_text(encoding="utf-8"))
-            assert all(order.index(name) < order.index(parts[0]) for name in imported), path

@@ -80,7 +80,7 @@ def test_agrees_with_the_direct_route(rng, space, payoff, horizon):
 
 
 def test_it_doubles_Theta(monkeypatch):
-    from control_maxplus import _spaces
+    from control_maxplus._paper import spaces as _spaces
 
     star = _spaces.star
     monkeypatch.setattr(_spaces, "star", lambda a, b: 1.01 * star(a, b))

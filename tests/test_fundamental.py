@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import control_maxplus as cm
-from control_maxplus import _flow, _spaces
+from control_maxplus._paper import spaces as _spaces
+from control_maxplus._riccati import flow as _flow
 
 from .reference import FIRST, KAPPA, SECOND, THIRD, Case, third_payoff
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import control_maxplus as cm
-from control_maxplus import _propagator
-from control_maxplus._problem import payoff_problem
+from control_maxplus._problem.problem import payoff_problem
+from control_maxplus._riccati import propagator as _propagator
 
 from .reference import Case, cost_recursion
 

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import control_maxplus as cm
-from control_maxplus import _progress
+from control_maxplus._numerics import progress as _progress
 
 from .reference import KAPPA, THIRD, cart, third_payoff, two_bays
 

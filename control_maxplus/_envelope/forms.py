@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from .. import _arguments as arguments
-from .._linalg import Array
-from .._payoff import Combination, Constant, Payoff, Scaled, Sum
+from .._numerics.linalg import Array
+from .._problem import arguments
 from ..payoffs import Affine, Maximum, Minimum, Norm, OfOutput, Quadratic
+from ..payoffs._base import Combination, Constant, Payoff, Scaled, Sum
 
 MAX_FACETS = 4096  # a convex 1-norm of up to twelve states
 

@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .._linalg import Array
-from .._progress import Progress
+from .._numerics.linalg import Array
+from .._numerics.progress import Progress
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._linalg import RANK_TOLERANCE, Array, positive, row_norms
-from .._progress import Progress
-from .._region import FEASIBLE
+from .._numerics.linalg import RANK_TOLERANCE, Array, positive, row_norms
+from .._numerics.progress import Progress
+from .._optimize.qp import Programs, unit_rows
+from .._problem.region import FEASIBLE
 from .forms import Hypograph
 from .interface import Optimum
-from .qp import Programs, unit_rows
 from .smooth import Smooth
 
 

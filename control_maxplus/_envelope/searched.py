@@ -1,17 +1,25 @@
-"""Everything without an exact solution: set up the landscape, in as few dimensions as it has, and search it."""
+"""Everything without an exact solution: set up the objective, in as few dimensions as it has, and search it."""
 
 import numpy as np
 
-from .._function import probe
-from .._linalg import Array, inverse_root, output_factor, positive, quadratic_form, row_norms, squared_norm
-from .._payoff import Payoff
-from .._progress import Progress
-from .._region import Region
-from .._search import Budget, Landscape, summit
-from .._search.budget import DENSE, LIGHT
-from .fence import Fence
+from .._expression.function import probe
+from .._numerics.linalg import (
+    Array,
+    inverse_root,
+    output_factor,
+    positive,
+    quadratic_form,
+    row_norms,
+    squared_norm,
+)
+from .._numerics.progress import Progress
+from .._optimize.search import Budget, Objective, maximize
+from .._optimize.search.budget import DENSE, LIGHT
+from .._problem.region import Region
+from ..payoffs._base import Payoff
 from .forms import outputs_of
 from .interface import Optimum, Reach
+from .retraction import Retraction
 
 _PROBES = 256
 
@@ -66,26 +74,26 @@ class Searched:
         optimum = Optimum.everywhere(-np.inf, L.shape[1], centres.shape[1])
         seen = None if C is None or self.region.ball else C if faces is None else np.vstack([C, faces[0]])
         frame = _Frame(self.reach, seen)
-        L, fence, which = L @ frame.axes, None, np.ones(centres.shape[1], bool)
+        L, retraction, which = L @ frame.axes, None, np.ones(centres.shape[1], bool)
         if not self.region.everywhere:
-            fence = Fence(self.region, L, centres, sizes)
-            which, centres = fence.feasible, centres[:, fence.feasible]
+            retraction = Retraction(self.region, L, centres, sizes)
+            which, centres = retraction.feasible, centres[:, retraction.feasible]
             progress.advance(int((~which).sum()))
             if not which.any():
                 return optimum
 
         positions = _positions(L, centres) if seen is None else _positions(seen @ L, seen @ centres)
         steps, starts = (L, centres) if self.C is None else (self.C @ L, self.C @ centres)
-        land = Landscape(self.inner._values, self.name, steps, starts, positions, progress=progress)
-        land.costly = self.payoff._costly
-        land.W, land.tilt, base, drift = frame.quadratic(centres)
-        if land.tilt is not None:
-            land.positions = np.vstack([positions, land.tilt])
-        if fence is not None:
-            land.origins, land.retract = fence.inside, fence
-        values, moves, doubt = summit(land, self.budget)
-        if fence is not None and land.d:
-            doubt |= fence.cramped
+        objective = Objective(self.inner._values, self.name, steps, starts, positions, progress=progress)
+        objective.costly = self.payoff._costly
+        objective.W, objective.linear_term, base, drift = frame.quadratic(centres)
+        if objective.linear_term is not None:
+            objective.positions = np.vstack([positions, objective.linear_term])
+        if retraction is not None:
+            objective.origins, objective.retract = retraction.inside, retraction
+        values, moves, doubt = maximize(objective, self.budget)
+        if retraction is not None and objective.d:
+            doubt |= retraction.cramped
         unsettled, blind = doubt & np.isfinite(values), doubt & (values == -np.inf)
         optimum[which] = Optimum(values + base, frame.axes @ moves + drift, unsettled, blind)
         return optimum
@@ -113,10 +121,10 @@ class _Frame:
         """The shift's curvature and slope along the axes, and the value and the move off them."""
         if self.W is None or self.reach.shift is None:
             return None, None, 0.0, 0.0
-        tilt = -self.reach.L.T @ self.reach.shift @ centres
-        reply = self.hidden.T @ tilt
+        linear_term = -self.reach.L.T @ self.reach.shift @ centres
+        reply = self.hidden.T @ linear_term
         base = (squared_norm(reply) - quadratic_form(self.reach.shift, centres)) / 2
-        return self.axes.T @ self.W @ self.axes, self.axes.T @ tilt, base, self.hidden @ reply
+        return self.axes.T @ self.W @ self.axes, self.axes.T @ linear_term, base, self.hidden @ reply
 
 
 def _positions(L: Array, centres: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg import EPS, Array, squared_norm, symmetric
+from .._numerics.linalg import EPS, Array, squared_norm, symmetric
 from .forms import Form, Square
 from .interface import Reach
 

@@ -7,20 +7,20 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._function import probe
-from .._linalg import Array, symmetric
-from .._payoff import Constant, Payoff
-from .._progress import Progress
-from .._region import Region
-from .._search import Budget
-from .closed import ClosedForm, family
+from .._expression.function import probe
+from .._numerics.linalg import Array, symmetric
+from .._numerics.progress import Progress
+from .._optimize.search import Budget
+from .._problem.region import Region
+from ..payoffs._base import Constant, Payoff
+from .closed_form import ClosedForm, family
+from .equalities import EqualityElimination
 from .forms import Form, alternatives, normal_form
 from .interface import Optimum, Reach, Solver
-from .pinned import Pinned
 from .polyhedral import Polyhedral, moved_by
 from .searched import Searched
+from .secular import SecularEquation
 from .smooth import Smooth
-from .spherical import Spherical
 
 
 class Terminal:
@@ -92,7 +92,9 @@ class Terminal:
         for region in self.regions:
             rest = partial(self._branches, replace(region, equalities=None))
             branches.append(
-                rest(reach) if region.equalities is None else Pinned(region.equalities, reach, rest)
+                rest(reach)
+                if region.equalities is None
+                else EqualityElimination(region.equalities, reach, rest)
             )
         return _best_of(branches)
 
@@ -116,9 +118,9 @@ def _convex(form: Form, region: Region, reach: Reach) -> Solver | None:
     if not smooth.curvature.concave or (form.cone and smooth.curvature.flat.any()):
         return None
     if form.cone:
-        return Spherical(smooth, *form.cone, None)
+        return SecularEquation(smooth, *form.cone, None)
     if region.ball:
-        return Spherical(smooth, np.eye(len(reach.L)), *region.ball)
+        return SecularEquation(smooth, np.eye(len(reach.L)), *region.ball)
     return Polyhedral(smooth, region.faces)
 
 

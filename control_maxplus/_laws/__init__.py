@@ -3,12 +3,12 @@
 import math
 
 from .._envelope import Terminal
-from .._flow import Flow
+from .._riccati.flow import Flow
 from .affine import AffineLaw
 from .general import GeneralLaw
+from .infinite import StationaryLaw
 from .interface import Law
 from .quadratic import QuadraticLaw
-from .stationary import StationaryLaw
 
 __all__ = ["Law", "law_for"]
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._flow import Flow
-from .._linalg import Array
-from .._problem import Problem
-from .._progress import Progress
+from .._numerics.linalg import Array
+from .._numerics.progress import Progress
+from .._problem.problem import Problem
+from .._riccati.flow import Flow
 from .interface import Feedback, Law
 from .quadratic import QuadraticLaw
 

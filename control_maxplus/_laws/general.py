@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import _riccati as riccati
-from .._critical import unbounded
 from .._envelope import Optimum, Reach, Terminal
-from .._errors import ConvergenceError, Escape
-from .._flow import Flow
-from .._linalg import Array, symmetric
-from .._modes import unseen_growth
-from .._progress import Progress
-from .._propagator import Propagator
+from .._numerics.errors import ConvergenceError, FiniteEscape
+from .._numerics.linalg import Array, symmetric
+from .._numerics.progress import Progress
+from .._riccati import recursion as riccati
+from .._riccati.critical import unbounded
+from .._riccati.flow import Flow
+from .._riccati.modes import unobservable_growth
+from .._riccati.propagator import Propagator
 from .interface import Feedback, Law
 from .stage import Stage, require_feasible
 from .sweep import sweep
@@ -24,13 +24,13 @@ class GeneralLaw(Law):
     def __init__(self, flow: Flow, terminal: Terminal) -> None:
         self.stated, self.terminal, self.horizon = flow.problem, terminal, int(flow.horizon)
         if flow.unshifted is None:
-            directions, calmed = unseen_growth(flow.problem)
+            directions, calmed = unobservable_growth(flow.problem)
             if directions.size and terminal.ignores(directions, flow.problem.weights**-0.5):
                 flow = Flow(calmed, flow.horizon)
         self.flow, self.problem = flow, flow.problem
         try:
             self.first = Stage(flow.whole, terminal)
-        except Escape:
+        except FiniteEscape:
             raise unbounded(self.stated, self.horizon) from None
         self._later: dict[int, Stage] = {}
         self.exact = self.first.solver.exact

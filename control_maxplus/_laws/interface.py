@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._errors import ArgumentError
-from .._linalg import Array
-from .._progress import Progress
+from .._numerics.errors import ArgumentError
+from .._numerics.linalg import Array
+from .._numerics.progress import Progress
 
 # One step of a plan: input = gain @ x + offset.
 Feedback = tuple[Array, Array | float]

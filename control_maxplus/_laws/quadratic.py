@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .. import _riccati as riccati
-from .. import _square_root as square_root
-from .._critical import unbounded
-from .._errors import Escape
-from .._flow import Flow
-from .._linalg import Array, quadratic_form
-from .._progress import Progress
-from .._propagator import Propagator, close
+from .._numerics.errors import FiniteEscape
+from .._numerics.linalg import Array, quadratic_form
+from .._numerics.progress import Progress
+from .._riccati import recursion as riccati
+from .._riccati import square_root
+from .._riccati.critical import unbounded
+from .._riccati.flow import Flow
+from .._riccati.propagator import Propagator, apply_terminal
 from .interface import Feedback, Law
 from .sweep import sweep
 
@@ -24,14 +24,14 @@ class QuadraticLaw(Law):
         flow = self.flow
         if steps == 0:
             return self.terminal
-        if flow.unshifted is not None and flow.unshifted.strain <= riccati.STRAIN_LIMIT:
+        if flow.unshifted is not None and flow.unshifted.growth <= riccati.RESTART_GROWTH:
             try:
                 return self._apply(flow.last(steps))
-            except Escape:
+            except FiniteEscape:
                 pass  # on the very boundary the value may yet be finite; the recursion can tell
         try:
-            return riccati.march(flow.problem, self.terminal, steps)
-        except Escape:
+            return riccati.riccati_power(flow.problem, self.terminal, steps)
+        except FiniteEscape:
             raise unbounded(flow.problem, self.horizon, self.terminal) from None
 
     def value(self, x: Array, progress: Progress) -> Array:
@@ -50,9 +50,9 @@ class QuadraticLaw(Law):
     def _apply(self, stretch: Propagator) -> Array:
         """A huge terminal weight cancels most of itself, unless it is applied in square-root form."""
         T = self.terminal
-        if np.abs(quadratic_form(T, stretch.L)).max(initial=0.0) > riccati.STRAIN_LIMIT:
+        if np.abs(quadratic_form(T, stretch.L)).max(initial=0.0) > riccati.RESTART_GROWTH:
             D = square_root.factor(self.flow.problem, T)
             if D is not None:
                 D = square_root.apply(stretch, D)[0]
                 return -D.T @ D
-        return close(stretch, T)[2]
+        return apply_terminal(stretch, T)[2]

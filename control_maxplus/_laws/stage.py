@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._arguments import show
 from .._envelope import Optimum, Reach, Terminal
-from .._errors import InfeasibleError, warn
-from .._linalg import Array, Factor, chunks, quadratic_form, row_norms
-from .._progress import Progress
-from .._propagator import Propagator
+from .._numerics.errors import InfeasibleError, warn
+from .._numerics.linalg import Array, Factor, chunks, quadratic_form, row_norms
+from .._numerics.progress import Progress
+from .._problem.arguments import show
+from .._riccati.propagator import Propagator
 
 
 class Stage:
@@ -34,7 +34,7 @@ class Stage:
     def _suprema(self, x: Array, progress: Progress) -> Iterator[tuple[slice, Optimum]]:
         count, shared = x.shape[1], None
         rows = max(16, min(2**16, 2**20 // self.terminal.width))
-        if count > 1 and self._forgets(x):
+        if count > 1 and self._ends_alike(x):
             shared, rows = self._supremum(x[:, :1], Progress()), rows // 8
         for block in chunks(count, rows):
             if shared is None:
@@ -43,7 +43,7 @@ class Stage:
                 progress.advance(block.stop - block.start)
                 yield block, shared.repeated(block.stop - block.start)
 
-    def _forgets(self, x: Array) -> bool:
+    def _ends_alike(self, x: Array) -> bool:
         """Whether the horizon is so long that these states all end alike, and one supremum serves them."""
         drift = np.abs(self.stretch.F) @ np.maximum(x.max(axis=1), -x.min(axis=1))
         return bool((drift <= 1e-18 * row_norms(self.reach.L)).all())

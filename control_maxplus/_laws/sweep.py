@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .. import _riccati as riccati
-from .._errors import ArgumentError
-from .._linalg import Array
-from .._problem import Problem
-from .._progress import Progress
+from .._numerics.errors import ArgumentError
+from .._numerics.linalg import Array
+from .._numerics.progress import Progress
+from .._problem.problem import Problem
+from .._riccati import recursion as riccati
 from .interface import Feedback
 
 MAX_NUMBERS = 10**8

@@ -1,0 +1,95 @@
+"""The limit of doubling beside Slycot's solution of the same Riccati equation.
+
+Slycot is under the GPL, and this is the only place that imports it.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics.linalg import Array, positive, solve, symmetric
+from .._problem.problem import Problem
+from .._riccati.stabilising import residual
+
+_TOLERANCE = 1e-7
+# Discrete time; B and R given, unfactored; upper triangles; a cross weight; unscaled; stable; refined.
+_OPTIONS = "DBNUNNSR"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossCheck:
+    """The result of `Regulator.cross_check`.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether `error` and `residual` are both below 1e-7.
+    error : float
+        The norm of ``S - reference`` over that of `reference`, with the states scaled to equal weight.
+        It is inf if Slycot fails.
+    residual : float
+        The relative Riccati residual of `S`.
+    S : ndarray
+        The infinite-horizon Riccati matrix, by doubling.
+    reference : ndarray or None
+        The same by Slycot's SG02AD, or None if that fails.
+
+    Examples
+    --------
+    >>> import control_maxplus as cm
+    >>> check = cm.maxplus_dlqr(1, 1, 1, 1).cross_check()
+    >>> check.ok, check.reference.round(6)
+    (True, array([[1.618034]]))
+    """
+
+    ok: bool
+    error: float
+    residual: float
+    S: Array
+    reference: Array | None
+
+    def __repr__(self) -> str:
+        verdict = "agree" if self.ok else "DISAGREE"
+        reference = "(no solution found)" if self.reference is None else self.reference
+        with np.printoptions(precision=6, threshold=100):
+            return (
+                f"Doubling and Slycot {verdict}: relative error {self.error:.1e}, residual {self.residual:.1e}\n"
+                f"S by doubling:\n{self.S}\nS by Slycot:\n{reference}"
+            )
+
+
+def riccati_residual(problem: Problem, P: Array) -> float:
+    """The relative residual of any candidate solution, whether or not it is a maximum."""
+    A, B = problem.A, problem.B
+    C = problem.N.T + B.T @ P @ A
+    earlier = problem.Phi + A.T @ P @ A + C.T @ solve(problem.R - B.T @ P @ B, C)
+    return residual(problem, P, earlier, 1e-10 * problem.weights)
+
+
+def cross_check(problem: Problem, P: Array) -> CrossCheck:
+    root, sign = np.sqrt(problem.weights + np.abs(P.diagonal()))[:, None], problem.convention.sign
+    reference, error, size = _slycot(problem, root), math.inf, root * root.T
+    if reference is not None:
+        error = float(np.linalg.norm((P - reference) / size) / positive(np.linalg.norm(reference / size)))  # type: ignore[arg-type]
+        reference = sign * reference
+    own = riccati_residual(problem, P)
+    return CrossCheck(error < _TOLERANCE and own < _TOLERANCE, error, own, sign * P, reference)
+
+
+def _slycot(problem: Problem, root: Array) -> Array | None:
+    """Slycot minimises, and is sensitive to units, so it gets the negated problem with states and inputs scaled."""
+    import slycot
+
+    n, m, B = problem.n, problem.m, root * problem.B
+    price = np.sqrt(positive(np.abs(problem.R.diagonal()) + (B * B).sum(axis=0)))
+    A, Q, N = root * problem.A / root.T, -problem.Phi / root / root.T, -problem.N / root / price
+    R = problem.R / np.outer(price, price)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", slycot.exceptions.SlycotWarning)  # the comparison shows any harm
+            X = slycot.sg02ad(*_OPTIONS, n, m, 0, A, np.eye(n), B / price, Q, R, N)[1]
+    except slycot.exceptions.SlycotError:
+        return None
+    return -symmetric(X) * root * root.T if np.isfinite(X).all() else None

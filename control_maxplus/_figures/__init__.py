@@ -1,0 +1,4 @@
+"""Axes, and signals drawn on them.
+
+May import `_numerics`.
+"""

@@ -1,0 +1,71 @@
+"""From starting points to the tops of their peaks."""
+
+import numpy as np
+
+from ..._numerics.linalg import Array, squared_norm
+from .cma_es import cma_es, runs_away
+from .newton import newton
+from .objective import Objective
+from .patterns import directions
+from .points import Points, join
+
+KEPT = 6  # peaks remembered for each state
+
+
+def polish(objective: Objective, starts: Points, scale: Array, top: Array, rough: int) -> Points:
+    """Newton's method from every start, then evolution from each state's best `rough` that it left.
+
+    `top` holds the best height known for each state, and is updated.
+    """
+    starts.update(lambda part: newton(objective, part, scale), max(16, 2**16 // objective.d**2))
+    np.maximum.at(top, starts.owner, starts.height)
+    if starts.smooth.all():
+        return starts
+    rest = starts[~starts.smooth]
+    rest = rest.distinct(len(scale), rough, np.minimum(3 * rest.step, 0.005 * scale[rest.owner]))
+    rest.step = rest.step / 2
+    cma_es(objective, rest, scale, top)
+    return join(starts[starts.smooth], rest)
+
+
+def shortlist(peaks: Points, scale: Array, keep: int = KEPT) -> Points:
+    return peaks.distinct(len(scale), keep, 1e-3 * scale[peaks.owner])
+
+
+def confirm(objective: Objective, best: Points, scale: Array) -> None:
+    """Restart evolution until it gains nothing: along a sharp ridge it can stop short of the top."""
+    which = np.flatnonzero(~best.smooth & ~runs_away(best.v, best.height))
+    for restart in range(1, 8):
+        if not which.size:
+            return
+        again = best[which]
+        again.step, again.stalled[:] = 1e-3 * scale[again.owner], False
+        cma_es(objective, again, scale, np.full(len(scale), -np.inf), seed=restart)
+        gained = again.height - best.height[which] > objective.margin(again, scale)
+        again.stalled = gained
+        best[which] = again
+        which = which[gained]
+
+
+def step_back(objective: Objective, best: Points, scale: Array) -> None:
+    """Move a point on the brink of a jump slightly inward, so that its inputs survive round-off."""
+    which = np.flatnonzero(~best.smooth)
+    if not which.size:
+        return
+    v, owner, height = best.v[:, which], best.owner[which], best.height[which]
+    size = np.sqrt(squared_norm(v)) + 1e-2 * scale[owner]
+    offsets = directions(objective.d, 2 if objective.d == 1 else 24 * objective.d)
+    # A corner that is square in the states can be a sliver in v, so directions are spread evenly in both.
+    skewed = (
+        objective.factor.V @ (offsets / objective.factor.sigma)
+        if objective.factor.rank == objective.d
+        else offsets
+    )
+    offsets = np.hstack([offsets, skewed / np.sqrt(squared_norm(skewed))])
+    floor = height - 2e-7 * (size**2 + scale[owner] ** 2) - objective.tolerance(v, height, owner, scale)
+    level = objective.around(v, 2e-9 * size, offsets, owner) >= floor[:, None]
+    inward = offsets @ level.T
+    v = v + 2e-9 * size * inward / (np.sqrt(squared_norm(inward)) + 1e-300)
+    height = objective.heights(v[:, :, None], owner)[:, 0]
+    moved = ~level.all(axis=1) & (height >= floor)
+    best.v[:, which[moved]], best.height[which[moved]] = v[:, moved], height[moved]

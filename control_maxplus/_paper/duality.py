@@ -1,0 +1,176 @@
+"""The max-plus dual of a payoff, and its inverse, in the three spaces."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._envelope import Reach, Terminal
+from .._expression.function import evaluate, probe, probing
+from .._numerics.errors import warn
+from .._numerics.linalg import Array, chunks, inverse_root, quadratic_form, squared_norm
+from .._numerics.progress import Progress
+from .._optimize.search import Budget, Objective, maximize
+from .._optimize.search.budget import LIGHT
+from .._problem import arguments
+from .._problem.region import Region
+from ..payoffs import Quadratic
+from ..payoffs._base import Payoff, as_payoff
+from .spaces import assemble, blocks
+
+_BLOCK = 2**15
+_INNER = Budget(0.05)  # for a dual inside another search
+
+
+def maxplus_dual(
+    function: Any, space: int = 2, M: Any = None, *, inverse: bool = False, progress: bool = True
+) -> Callable[..., Any]:
+    """The max-plus dual of a function, or the inverse dual.
+
+    With the basis functions ``psi(x, z)``: ``z'x`` in space 1, ``-(x - z)'M(x - z) / 2`` in space 2,
+    and in space 3 zero at ``x = z`` and -inf elsewhere,
+
+        dual(z) = -sup_x psi(x, z) - function(x),      inverse(x) = sup_z psi(x, z) + function(z).
+
+    The inverse of the dual is the function's hull: the greatest function of the space below it.
+
+    Parameters
+    ----------
+    function : callable or array_like
+        A payoff, vectorised or not. A matrix means ``x' function x / 2``.
+    space : {1, 2, 3}, optional
+        Convex, semiconvex or any functions.
+    M : array_like, optional
+        Positive definite basis of space 2. With no plant to suit, None means the identity.
+    inverse : bool, optional
+        Return the inverse dual.
+    progress : bool, optional
+        Whether a long run may show a progress bar.
+
+    Returns
+    -------
+    callable
+        Takes one point or a batch. Where the supremum is infinite, the dual is -inf and the inverse inf.
+
+    Examples
+    --------
+    >>> import numpy as np, control_maxplus as cm
+    >>> dual = cm.maxplus_dual(lambda x: abs(x[0]), space=1)
+    >>> dual([[0.5, 2.0]]).round(6)
+    array([  0., -inf])
+    """
+    space, M = arguments.basis(space, M, None)
+    payoff = (
+        as_payoff(function, "function")
+        if callable(function)
+        else Quadratic(arguments.weight(function, "function"))
+    )
+    return Dual(payoff, space, (np.array(1.0) if M is None else M) if space == 2 else None, inverse, progress)
+
+
+class Dual(Payoff):
+    def __init__(
+        self, payoff: Payoff, space: int, M: Array | None, inverse: bool = False, progress: bool = False
+    ) -> None:
+        self.progress = progress
+        self.payoff, self.space, self.M, self.inverse = payoff, space, M, inverse
+        self._size = len(M) if M is not None and M.ndim else payoff._size
+        self._costly = space != 3 or payoff._costly
+
+    def _check(self, n: int) -> None:
+        self.payoff._check(n)
+
+    def __repr__(self) -> str:
+        return f"maxplus_dual({self.payoff!r}, space={self.space}{', inverse=True' * self.inverse})"
+
+    def basis(self, n: int) -> Array | None:
+        return None if self.M is None else self.M if self.M.ndim else self.M * np.eye(n)
+
+    def _values(self, x: Array) -> Array:
+        if self.space == 3 or not x.size:
+            return self.payoff._values(x)
+        with Progress(x.shape[1], "point", self.progress and not probing()) as bar:
+            return np.concatenate([self._block(x[:, block], bar) for block in chunks(x.shape[1], _BLOCK)])
+
+    def _block(self, x: Array, progress: Progress) -> Array:
+        n, M, inner = len(x), self.basis(len(x)), self.payoff
+        if self.inverse and isinstance(inner, Dual) and self._undoes(inner):
+            zero = np.zeros((n, n))
+            Q = assemble(zero, np.eye(n), zero) if M is None else assemble(-M, M, -M)
+            return inner.supremum(Q, x, x, evaluate(inner.payoff._values, x, "function"), np.ones(n))
+        sign, nested = 1.0 if self.inverse else -1.0, probing()
+        payoff, budget = sign * inner, LIGHT if inner._costly else _INNER if nested else Budget()
+        if M is None:
+            values, _, doubt = maximize(
+                _with_linear_term(payoff, np.eye(n), 0 * x, np.zeros((n, n)), x, progress), budget
+            )
+        else:
+            root = inverse_root(M)
+            assert root is not None
+            optimum = (
+                Terminal(payoff, n, [Region()], budget, "function").solver(Reach(root)).solve(x, x, progress)
+            )
+            values, doubt = optimum.values, optimum.unsettled | optimum.blind
+        if doubt.any() and not nested:
+            point = arguments.show(x[:, doubt.argmax()])
+            warn(f"the search for the dual had not settled, or found no finite point, at {point}")
+        return sign * values + 0.0
+
+    def _undoes(self, other: "Dual") -> bool:
+        same = self.space == other.space and (self.M is None or np.array_equal(self.M, other.M))  # type: ignore[arg-type]
+        return same and not other.inverse
+
+    def supremum(self, Q: Array, x: Array, ends: Array, bound: Array, units: Array) -> Array:
+        """sup_z [x; z]'Q[x; z] / 2 + dual(z), given the payoff's own optimum: its value and end points.
+
+        That value is an upper bound. The basis function tangent to the payoff at the end point attains
+        it if the payoff lies in the space; only where it falls short is the nested search needed.
+        """
+        M, (Q11, Q12, Q22) = self.basis(len(x)), blocks(Q)
+        slope = _gradient(self.payoff, ends, units)
+        z = slope if M is None else ends + np.linalg.solve(M, slope)
+        linear = Q12.T @ x
+        kernel = (quadratic_form(Q11, x) + quadratic_form(Q22, z)) / 2 + (linear * z).sum(axis=0)
+        values = kernel + self._values(z)
+        short = np.flatnonzero(values < bound - 1e-9 * (np.abs(bound) + np.abs(kernel)))
+        if short.size:
+            if M is None:  # a function that is bounded below has a dual at zero, and perhaps nowhere else
+                level = quadratic_form(Q11, x[:, short]) / 2
+                values[short] = np.maximum(values[short], level + self._values(0 * x[:, :1]))
+            L = np.diag(1 / units) if M is None else inverse_root(M)
+            assert L is not None
+            linear_term = L.T @ (Q22 @ z + linear)[:, short]
+            objective = _with_linear_term(self, L, z[:, short], -L.T @ Q22 @ L, linear_term, Progress())
+            found = kernel[short] + maximize(objective, LIGHT)[0]
+            values[short] = np.maximum(values[short], np.where(found < np.inf, found, -np.inf))
+        return np.minimum(values, bound)
+
+
+def _with_linear_term(
+    payoff: Payoff, L: Array, centres: Array, W: Array, linear_term: Array, progress: Progress
+) -> Objective:
+    regularization = np.sqrt(squared_norm(linear_term))
+    positions = np.vstack([linear_term, np.linalg.solve(L, centres)]) if centres.any() else linear_term
+    return Objective(
+        payoff._values,
+        "function",
+        L,
+        centres,
+        positions,
+        W,
+        linear_term,
+        regularization,
+        progress=progress,
+        costly=payoff._costly,
+    )
+
+
+def _gradient(payoff: Payoff, y: Array, units: Array) -> Array:
+    gradient = np.empty_like(y)
+    for i, unit in enumerate(units):
+        step = np.zeros_like(y)
+        step[i] = 1e-5 * (np.abs(y[i]) + unit)
+        ahead, behind = (probe(payoff._values, y + sign * step, "function")[0] for sign in (1, -1))
+        with np.errstate(invalid="ignore"):
+            gradient[i] = np.nan_to_num((ahead - behind) / (2 * step[i]), posinf=0, neginf=0)
+    return gradient

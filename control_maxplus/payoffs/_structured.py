@@ -1,0 +1,191 @@
+"""The payoffs that users build by name."""
+
+import hashlib
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._numerics.errors import ArgumentError
+from .._numerics.linalg import Array, quadratic_form
+from .._problem import arguments
+from ._base import Combination, Payoff, as_payoff
+
+# Equal matrices are held once: a thousand pieces with one P then cost one matrix and one solve.
+_hessians: weakref.WeakValueDictionary[bytes, Array] = weakref.WeakValueDictionary()
+
+
+class Quadratic(Payoff):
+    """The function ``(x - center)' P (x - center) / 2``.
+
+    Parameters
+    ----------
+    P : array_like
+        Symmetric matrix of any sign. A scalar is that multiple of the identity.
+    center : array_like, optional
+        A state. A scalar stands for every entry.
+
+    Examples
+    --------
+    >>> import control_maxplus as cm
+    >>> cm.payoffs.Quadratic([[2, 0], [0, 4]], center=[1, 0])([2, 1])
+    3.0
+    """
+
+    def __init__(self, P: ArrayLike, center: ArrayLike = 0) -> None:
+        P = arguments.weight(P, "P")
+        P.flags.writeable = False
+        self.P = _hessians.setdefault(hashlib.sha256(bytes([P.ndim]) + P.tobytes()).digest(), P)
+        self.center = arguments.vector(center, "center")
+        self._size = len(P) if P.ndim else arguments.length(self.center)
+        if self._size:
+            self._check(self._size)
+
+    def _check(self, n: int) -> None:
+        if self.P.ndim and len(self.P) != n:
+            raise ct.ControlDimension(f"Quadratic's P is {len(self.P)} x {len(self.P)}, for {n} states")
+        arguments.sized(self.center, n, "Quadratic's center")
+
+    def _values(self, x: Array) -> Array:
+        miss = x - self.center.reshape(-1, 1)
+        return (quadratic_form(self.P, miss) if self.P.ndim else self.P * (miss * miss).sum(axis=0)) / 2
+
+    def __repr__(self) -> str:
+        return f"Quadratic({arguments.brief(self.P)}, center={arguments.brief(self.center)})"
+
+
+class Affine(Payoff):
+    """The function ``slope' x + offset``.
+
+    Parameters
+    ----------
+    slope : array_like
+        One entry for each state. A scalar stands for every entry.
+    offset : float, optional
+        The value at the origin.
+
+    Examples
+    --------
+    >>> import control_maxplus as cm
+    >>> cm.payoffs.Affine([1, -2], offset=5)([1, 1])
+    4.0
+    """
+
+    def __init__(self, slope: ArrayLike, offset: float = 0) -> None:
+        self.slope, self.offset = arguments.vector(slope, "slope"), arguments.number(offset, "offset")
+        self._size = arguments.length(self.slope)
+
+    def _check(self, n: int) -> None:
+        arguments.sized(self.slope, n, "Affine's slope")
+
+    def _values(self, x: Array) -> Array:
+        return arguments.sized(self.slope, len(x), "slope") @ x + self.offset
+
+    def __repr__(self) -> str:
+        return f"Affine({arguments.brief(self.slope)}, offset={self.offset:g})"
+
+
+class Norm(Payoff):
+    """The distance from `center`, in the 1-norm, the 2-norm or the maximum norm.
+
+    Parameters
+    ----------
+    ord : {1, 2, inf}
+        Which norm.
+    center : array_like, optional
+        A state. A scalar stands for every entry.
+
+    Examples
+    --------
+    >>> import control_maxplus as cm
+    >>> (-3 * cm.payoffs.Norm(1, center=[1, 1]))([2, -1])
+    -9.0
+    """
+
+    def __init__(self, ord: float, center: ArrayLike = 0) -> None:
+        if not np.isscalar(ord) or ord not in (1, 2, np.inf, "inf"):
+            raise ArgumentError(f"ord must be 1, 2 or np.inf, not {ord!r}")
+        self.ord, self.center = float(ord), arguments.vector(center, "center")
+        self._size = arguments.length(self.center)
+
+    def _check(self, n: int) -> None:
+        arguments.sized(self.center, n, "Norm's center")
+
+    def _values(self, x: Array) -> Array:
+        return np.linalg.norm(x - self.center.reshape(-1, 1), self.ord, axis=0)
+
+    def __repr__(self) -> str:
+        return f"Norm({self.ord:g}, center={arguments.brief(self.center)})"
+
+
+class Maximum(Combination):
+    """The largest of several payoffs. Each is solved on its own, and the best one wins.
+
+    Parameters
+    ----------
+    *pieces : payoff, callable or float
+        Structured payoffs, plain functions of the state, or constants.
+
+    Examples
+    --------
+    >>> from control_maxplus.payoffs import Maximum, Quadratic
+    >>> Maximum(Quadratic(-2, center=1) + 5, Quadratic(-2, center=-1))([0])
+    4.0
+    """
+
+    _fold = np.maximum
+
+
+class Minimum(Combination):
+    """The smallest of several payoffs. As a terminal cost, each is solved on its own.
+
+    Parameters
+    ----------
+    *pieces : payoff, callable or float
+        Structured payoffs, plain functions of the state, or constants.
+
+    Examples
+    --------
+    >>> from control_maxplus.payoffs import Minimum, Norm
+    >>> Minimum(Norm(2), 4)([3, 4])
+    4.0
+    """
+
+    _fold = np.minimum
+
+
+class OfOutput(Payoff):
+    """The function ``f(C x)``. A search then runs in the outputs' dimensions alone.
+
+    Parameters
+    ----------
+    C : array_like
+        One row for each output, one column for each state.
+    f : payoff, callable or array_like
+        Any payoff of the outputs. A matrix means ``Quadratic(f)``.
+
+    Examples
+    --------
+    >>> import numpy as np, control_maxplus as cm
+    >>> cm.payoffs.OfOutput([[1, 0, 1]], lambda y: np.cos(y[0]))([2, 7, -2])
+    1.0
+    """
+
+    def __init__(self, C: ArrayLike, f: Callable[..., Any] | ArrayLike) -> None:
+        self.C = arguments.rows(C, "C")
+        self.f = as_payoff(f if callable(f) else Quadratic(arguments.weight(f, "f", len(self.C))), "f")
+        self.f._check(len(self.C))
+        self._size = self.C.shape[1]
+
+    def _check(self, n: int) -> None:
+        if self._size != n:
+            raise ct.ControlDimension(f"OfOutput's C has {self._size} columns, for {n} states")
+
+    def _values(self, x: Array) -> Array:
+        return self.f._values(self.C @ x)
+
+    def __repr__(self) -> str:
+        return f"OfOutput({arguments.brief(self.C)}, {self.f!r})"

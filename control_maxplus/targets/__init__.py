@@ -1,0 +1,9 @@
+"""Sets in which the final state must lie.
+
+Pass one as ``target=``, or a list of them to reach any one.
+"""
+
+# May import `_numerics` and `_problem`.
+from ._sets import Ball, Box, Point, Polytope
+
+__all__ = ["Ball", "Box", "Point", "Polytope"]

@@ -1,0 +1,153 @@
+"""The targets that users build by name."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._numerics.errors import ArgumentError
+from .._problem import arguments
+from .._problem.region import Region, slabs
+
+
+class _Target:
+    def _region(self, n: int) -> Region:
+        """The set as the solvers take it, checked against the number of states."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(arguments.brief, vars(self).values()))})"
+
+
+class Point(_Target):
+    """The single state `z`.
+
+    Parameters
+    ----------
+    z : array_like
+        A state. A scalar stands for every entry.
+
+    Examples
+    --------
+    >>> import control_maxplus as cm
+    >>> reg = cm.maxplus_dlqr(1, 1, 0, 1, horizon=4, target=cm.targets.Point(2))
+    >>> reg.trajectory(0).states.round(6)
+    array([[0. , 0.5, 1. , 1.5, 2. ]])
+    """
+
+    def __init__(self, z: ArrayLike) -> None:
+        self.z = arguments.vector(z, "z")
+
+    def _region(self, n: int) -> Region:
+        z = arguments.sized(self.z, n, "the target's point")
+        return slabs(np.eye(n), z, z)
+
+
+class Box(_Target):
+    """The states with ``lower <= x <= upper``.
+
+    Parameters
+    ----------
+    lower, upper : array_like
+        Bounds, which may be infinite or equal. A scalar stands for every entry.
+
+    Examples
+    --------
+    >>> import numpy as np, control_maxplus as cm
+    >>> reg = cm.maxplus_dlqr(1, 1, 0, 1, horizon=4, target=cm.targets.Box(2, np.inf))
+    >>> round(reg.value(0), 6), reg.value(3)
+    (1.0, 0.0)
+    """
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        self.lower = arguments.vector(lower, "lower", infinite=True)
+        self.upper = arguments.vector(upper, "upper", infinite=True)
+        if self.lower.ndim:
+            arguments.sized(self.upper, len(self.lower), "upper")
+        if ((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)).any():
+            raise ArgumentError("the Box is empty: every entry of lower must be at most that of upper")
+
+    def _region(self, n: int) -> Region:
+        lower = arguments.sized(self.lower, n, "the target's lower")
+        return slabs(np.eye(n), lower, arguments.sized(self.upper, n, "the target's upper"))
+
+
+class Ball(_Target):
+    """The states within `radius` of `center`, in the 2-norm.
+
+    Parameters
+    ----------
+    center : array_like
+        A state. A scalar stands for every entry.
+    radius : float
+        Zero or more.
+
+    Examples
+    --------
+    >>> import numpy as np, control_maxplus as cm
+    >>> reg = cm.maxplus_dlqr(np.eye(2), np.eye(2), 0, 1, horizon=1, target=cm.targets.Ball([3, 4], 1))
+    >>> reg.policy([0, 0]).round(6)
+    array([2.4, 3.2])
+    """
+
+    def __init__(self, center: ArrayLike, radius: float) -> None:
+        self.center, self.radius = arguments.vector(center, "center"), arguments.number(radius, "radius")
+        if self.radius < 0:
+            raise ArgumentError(f"radius must be zero or more, not {self.radius:g}")
+
+    def _region(self, n: int) -> Region:
+        center = arguments.sized(self.center, n, "the target's center")
+        return Region(ball=(center, self.radius)) if self.radius else slabs(np.eye(n), center, center)
+
+
+class Polytope(_Target):
+    """The states with ``A x <= b``. It need not be bounded.
+
+    Parameters
+    ----------
+    A : array_like
+        One row for each face, one column for each state.
+    b : array_like
+        One entry for each face.
+
+    Examples
+    --------
+    >>> import numpy as np, control_maxplus as cm
+    >>> below = cm.targets.Polytope([[1, 1]], [-2])
+    >>> cm.maxplus_dlqr(np.eye(2), np.eye(2), 0, 1, horizon=1, target=below).policy([0, 0]).round(6)
+    array([-1., -1.])
+    """
+
+    def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
+        self.A = arguments.rows(A, "the Polytope's A")
+        self.b = arguments.sized(arguments.vector(b, "b", infinite=True), len(self.A), "the Polytope's b")
+        if ((self.b == -np.inf) | ((self.b < 0) & ~self.A.any(axis=1))).any():
+            raise ArgumentError("the Polytope is empty: no state meets one of its rows. Check A and b")
+
+    def _region(self, n: int) -> Region:
+        if self.A.shape[1] != n:
+            raise ct.ControlDimension(f"the target's A has {self.A.shape[1]} columns, for {n} states")
+        used = self.A.any(axis=1)
+        A, b = self.A[used], self.b[used]
+        # Parallel faces become one slab, so that two which meet are seen as an equality.
+        lead = A[np.arange(len(A)), (A != 0).argmax(axis=1)]
+        normals, bound = A / lead[:, None] + 0.0, b / lead
+        normals, slab = np.unique(normals, axis=0, return_inverse=True)
+        lower, upper = np.full(len(normals), -np.inf), np.full(len(normals), np.inf)
+        np.maximum.at(lower, slab.ravel()[lead < 0], bound[lead < 0])
+        np.minimum.at(upper, slab.ravel()[lead > 0], bound[lead > 0])
+        return slabs(normals, lower, upper)
+
+
+def _regions(target: Any, n: int) -> list[Region]:
+    """The argument ``target=``, as the regions of which any one will do."""
+    if target is None:
+        return [Region()]
+    members = list(target) if isinstance(target, list | tuple) else [target]
+    if not members or not all(isinstance(member, _Target) for member in members):
+        raise ArgumentError(
+            "target must be one of cm.targets (Point, Box, Ball, Polytope), or a non-empty list of them; "
+            "for a single state z, pass cm.targets.Point(z)"
+        )
+    return [member._region(n) for member in members]
