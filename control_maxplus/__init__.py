@@ -1,7 +1,7 @@
 """Discrete-time linear regulators with any terminal payoff on any horizon, for python-control.
 
-Importing the package also makes `maxplus_regulator` a method of `control.StateSpace` and a function
-of `control`.
+Importing the package also makes `maxplus_dlqr` and `maxplus_regulator` methods of `control.StateSpace`
+and functions of `control`.
 """
 
 import importlib as _importlib
@@ -9,6 +9,7 @@ import typing as _typing
 
 from ._design.synthesis import maxplus_dlqr, maxplus_regulator
 from ._numerics.errors import AccuracyWarning, ConvergenceError, InfeasibleError, UnboundedError
+from ._problem.varying import Varying
 from ._toolbox import plugin as _plugin
 from ._toolbox.plugin import synthesis_methods
 
@@ -16,7 +17,9 @@ if _typing.TYPE_CHECKING:
     from . import payoffs, targets
     from ._design.cross_check import CrossCheck
     from ._design.fundamental import FundamentalSolution, fundamental_solution
+    from ._design.gains import Gains
     from ._design.regulator import Regulator
+    from ._design.sweep import dlqr_sweep
     from ._paper.convergence import Convergence
     from ._paper.duality import maxplus_dual
     from ._paper.grid import grid_value_iteration
@@ -26,7 +29,7 @@ if _typing.TYPE_CHECKING:
     from ._toolbox.slice_plots import payoff_plot, policy_plot, value_plot
     from ._toolbox.table import Comparison
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",
@@ -35,12 +38,15 @@ __all__ = [
     "ConvergenceError",
     "CrossCheck",
     "FundamentalSolution",
+    "Gains",
     "InfeasibleError",
     "Regulator",
     "UnboundedError",
+    "Varying",
     "compare",
     "convergence_plot",
     "critical_gamma",
+    "dlqr_sweep",
     "fundamental_solution",
     "grid_value_iteration",
     "maxplus_dlqr",
@@ -60,6 +66,8 @@ _HOMES = {
     "Convergence": "_paper.convergence",
     "CrossCheck": "_design.cross_check",
     "FundamentalSolution": "_design.fundamental",
+    "Gains": "_design.gains",
+    "dlqr_sweep": "_design.sweep",
     "Regulator": "_design.regulator",
     "compare": "_toolbox.compare",
     "convergence_plot": "_toolbox.convergence_plot",

@@ -73,6 +73,10 @@ class Case:
         keywords = {"horizon": self.horizon} | keywords
         return cm.maxplus_regulator((self.A, self.B), self.Phi, self.gamma, payoff, **keywords)
 
+    def search(self, payoff, **keywords):
+        """The same, with the payoff known by its values alone."""
+        return self.solve(cm.payoffs.Opaque(payoff), **keywords)
+
     def in_coordinates(self, T):
         """The same problem for the state T x."""
         back = np.linalg.inv(T)

@@ -101,7 +101,7 @@ control.maxplus_regulator, before = "mine", dict(vars(control.StateSpace))
 loaded = set(sys.modules)
 import control_maxplus
 assert control.maxplus_regulator == "mine"
-assert set(vars(control.StateSpace)) - set(before) == {"maxplus_regulator"}
-assert not {"slycot", "daqp", "tqdm"} & (set(sys.modules) - loaded)
+assert set(vars(control.StateSpace)) - set(before) == {"maxplus_regulator", "maxplus_dlqr"}
+assert not {"slycot", "daqp", "tqdm", "clarabel"} & (set(sys.modules) - loaded)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -98,7 +98,7 @@ def test_six_states_beside_slsqp(rng, target, m, horizon):
         Ball: lambda y: 4 - (y - 1) @ (y - 1),
         Polytope: lambda y: 1 - np.cumsum(y),
     }
-    reg, twin = case.solve(payoff, target=target), case.solve(lambda y: payoff(y), target=target)
+    reg, twin = case.solve(payoff, target=target), case.search(payoff, target=target)
     assert reg.exact and not twin.exact
     assert reg.value(x) == pytest.approx(case.constrained(x, payoff, margins[type(target)]), rel=1e-7)
     assert twin.value(x) == pytest.approx(reg.value(x), rel=1e-6)

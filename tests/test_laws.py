@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from control_maxplus.payoffs import Affine, Maximum, Minimum, Norm, OfOutput, Quadratic
+from control_maxplus.payoffs import Affine, Maximum, Minimum, Norm, OfOutput, Opaque, Quadratic
 
 from .reference import Case
 
@@ -15,7 +15,7 @@ law = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 
 
 def plain(payoff):
-    return lambda x: payoff(x)
+    return Opaque(payoff)
 
 
 @st.composite

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import control_maxplus as cm
-from control_maxplus._problem.problem import payoff_problem
+from control_maxplus._problem.statement import payoff_statement
 from control_maxplus._riccati import propagator as _propagator
 
 from .reference import Case, cost_recursion
@@ -14,7 +14,9 @@ from .reference import Case, cost_recursion
 @pytest.mark.parametrize("n, m, horizon", [(1, 1, 1), (3, 1, 2), (3, 5, 7), (6, 2, 13), (60, 7, 21)])
 def test_matches_one_dense_quadratic(rng, n, m, horizon):
     case, x = Case.draw(rng, n, m, horizon), rng.normal(size=n)
-    stretch = _propagator.propagate(payoff_problem((case.A, case.B), case.Phi, case.gamma), horizon, None)
+    stretch = _propagator.propagate(
+        payoff_statement((case.A, case.B), case.Phi, case.gamma).problem(horizon), 0, horizon, None
+    )
     base, centre, L = case.reduced(x)
     assert x @ stretch.H @ x / 2 == pytest.approx(base, rel=1e-12)
     assert_allclose(stretch.F @ x, centre, atol=1e-12)

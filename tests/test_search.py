@@ -1,4 +1,4 @@
-"""Plain functions, beside exhaustive search."""
+"""Functions known by their values alone, beside exhaustive search."""
 
 import math
 import tracemalloc
@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import control_maxplus as cm
-from control_maxplus.payoffs import Affine, Maximum, Norm, OfOutput, Quadratic
+from control_maxplus.payoffs import Affine, Maximum, Norm, OfOutput, Opaque, Quadratic
 
 from . import landscapes
 from .reference import KAPPA, THIRD, Case, third_payoff
@@ -20,7 +20,7 @@ def test_finds_the_optimum_in_any_units(rng, kind, n):
     case, payoff, x = Case.draw(rng, n, n, 4, reach=1.5), kind(rng, n), 2 * rng.normal(size=n)
     d = 10 ** rng.uniform(-5, 5, n)
     scaled, twin = case.in_coordinates(np.diag(d)), lambda y: payoff((y.T / d).T)
-    reg, bound = scaled.solve(twin), case.exhaustive(payoff, x)
+    reg, bound = scaled.search(twin), case.exhaustive(payoff, x)
     value = reg.value(d * x)
     assert not reg.exact and value >= bound - 1e-6 * (1 + abs(bound))
     assert scaled.replay(d * x, reg.trajectory(d * x).inputs, twin)[0] == pytest.approx(
@@ -33,8 +33,8 @@ def test_finds_the_optimum_in_any_units(rng, kind, n):
 def test_the_payoff_may_have_any_scale(rng, kind, money):
     case, payoff, x = Case.draw(rng, 2), kind(rng, 2), rng.normal(size=2)
     scaled = Case(case.A, case.B, money * case.Phi, money**0.5 * case.gamma, case.horizon)
-    assert scaled.solve(lambda y: money * payoff(y)).value(x) / money == pytest.approx(
-        case.solve(payoff).value(x), rel=1e-6, abs=1e-6
+    assert scaled.search(lambda y: money * payoff(y)).value(x) / money == pytest.approx(
+        case.search(payoff).value(x), rel=1e-6, abs=1e-6
     )
 
 
@@ -43,7 +43,7 @@ def test_the_payoff_may_have_any_scale(rng, kind, money):
 )
 @pytest.mark.parametrize("m, horizon, reach", [(2, 4, 1.5), (2, 2, 0.1)])
 def test_a_batch_equals_its_states(rng, kind, m, horizon, reach):
-    reg, x = Case.draw(rng, 2, m, horizon, reach).solve(kind(rng, 2)), rng.uniform(-3, 3, (2, 1000))
+    reg, x = Case.draw(rng, 2, m, horizon, reach).search(kind(rng, 2)), rng.uniform(-3, 3, (2, 1000))
     assert_allclose(reg.value(x)[:15], [reg.value(one) for one in x.T[:15]], rtol=1e-6, atol=1e-6)
 
 
@@ -51,7 +51,7 @@ def test_a_batch_equals_its_states(rng, kind, m, horizon, reach):
 def test_every_state_of_a_large_batch(rng, m, horizon):
     wells = Maximum(*(Quadratic(-6, 2 * rng.normal(size=2)) + rng.uniform(0, 5) for _ in range(12)))
     case, x = Case.draw(rng, 2, m, horizon), rng.uniform(-4, 4, (2, 20_000))
-    assert_allclose(case.solve(lambda y: wells(y)).value(x), case.solve(wells).value(x), rtol=1e-7, atol=1e-7)
+    assert_allclose(case.search(lambda y: wells(y)).value(x), case.solve(wells).value(x), rtol=1e-7, atol=1e-7)
 
 
 @pytest.mark.parametrize("n", [5, 12])
@@ -63,13 +63,13 @@ def test_many_dimensions(rng, n, kind):
         "ridges": -2 * Norm(1, 0.3 * rng.normal(size=n)),
     }[kind]
     case, x = Case.draw(rng, n, n, 4, reach=2), rng.normal(size=n)
-    assert case.solve(lambda y: payoff(y)).value(x) == pytest.approx(case.solve(payoff).value(x), rel=1e-6)
+    assert case.search(lambda y: payoff(y)).value(x) == pytest.approx(case.solve(payoff).value(x), rel=1e-6)
 
 
 def test_only_the_states_that_matter_are_searched(rng):
     case, payoff, x = Case.draw(rng, 30, 5, 8, reach=4), landscapes.checkerboard(rng, 2), rng.normal(size=30)
-    declared = case.solve(OfOutput(np.eye(30)[[3, 17]], payoff)).value(x)
-    assert case.solve(lambda y: payoff(y[[3, 17]])).value(x) == pytest.approx(declared, rel=1e-7)
+    declared = case.search(OfOutput(np.eye(30)[[3, 17]], payoff)).value(x)
+    assert case.search(lambda y: payoff(y[[3, 17]])).value(x) == pytest.approx(declared, rel=1e-7)
 
 
 def test_outputs_are_searched_alone_under_a_shift(rng):
@@ -77,13 +77,13 @@ def test_outputs_are_searched_alone_under_a_shift(rng):
     twin, x = Quadratic(2, 1), rng.normal(size=40)
     values = [
         cm.maxplus_dlqr(A, B, 1, np.diag([0, 1, 1]), horizon=9, terminal_cost=OfOutput(C, f)).value(x)
-        for f in (twin, lambda y: twin(y))
+        for f in (twin, Opaque(twin))
     ]
     assert values[1] == pytest.approx(values[0], rel=1e-9)
 
 
 def test_an_optimum_very_far_away():
-    assert cm.maxplus_regulator((0, 1), 0, 1, lambda x: -((x[0] - 1e9) ** 2), horizon=1).value(
+    assert cm.maxplus_regulator((0, 1), 0, 1, Opaque(lambda x: -((x[0] - 1e9) ** 2)), horizon=1).value(
         0
     ) == pytest.approx(-1e18 / 3)
 
@@ -100,9 +100,10 @@ def test_an_optimum_very_far_away():
         lambda x: np.where(x[0] > 3, np.inf, 0),
     ],
 )
-def test_an_infinite_value_is_never_a_number(payoff):
+@pytest.mark.parametrize("wrap", [Opaque, lambda f: f], ids=["searched", "read"])
+def test_an_infinite_value_is_never_a_number(payoff, wrap):
     with pytest.raises(cm.UnboundedError):
-        cm.maxplus_regulator((np.zeros((2, 2)), np.eye(2)), 0, 1, payoff, horizon=1).value([0, 0])
+        cm.maxplus_regulator((np.zeros((2, 2)), np.eye(2)), 0, 1, wrap(payoff), horizon=1).value([0, 0])
 
 
 @pytest.mark.parametrize(
@@ -113,10 +114,11 @@ def test_an_infinite_value_is_never_a_number(payoff):
         lambda x: math.log(math.exp(-((x[0] - 1) ** 2)) + math.exp(-((x[0] + 2) ** 2))),
     ],
 )
-def test_overflow_far_away_is_harmless(payoff):
+@pytest.mark.parametrize("wrap", [Opaque, lambda f: f], ids=["searched", "read"])
+def test_overflow_far_away_is_harmless(payoff, wrap):
     case = Case(np.eye(1), np.eye(1), np.zeros((1, 1)), 1, 1)
     expected = case.exhaustive(lambda y: np.array([payoff(one) for one in y.T]), [0.3])
-    assert case.solve(payoff).value(0.3) == pytest.approx(expected, rel=1e-9)
+    assert case.solve(wrap(payoff)).value(0.3) == pytest.approx(expected, rel=1e-9)
 
 
 def test_noise_in_the_last_digits_is_no_cause_for_doubt():
@@ -125,7 +127,7 @@ def test_noise_in_the_last_digits_is_no_cause_for_doubt():
 
 
 def test_no_finite_point_is_not_called_infeasible():
-    reg = cm.maxplus_regulator(*THIRD, lambda x: np.where(x[0] == 0.123, 0, -np.inf), horizon=3)
+    reg = cm.maxplus_regulator(*THIRD, Opaque(lambda x: np.where(x[0] == 0.123, 0, -np.inf)), horizon=3)
     with pytest.warns(cm.AccuracyWarning, match="found no finite point.*there may be one") as caught:
         assert reg.value([0, 0]) == -np.inf
     assert caught[0].filename == __file__
@@ -136,7 +138,7 @@ def test_no_finite_point_is_not_called_infeasible():
 def test_warns_when_it_has_not_settled(rng):
     numbers = 10 * rng.normal(size=(60, 8))
     with pytest.warns(cm.AccuracyWarning, match="not settled"):
-        Case.draw(rng, 8, reach=3).solve(lambda x: np.cos(numbers @ x).sum(axis=0)).value(10 * np.ones(8))
+        Case.draw(rng, 8, reach=3).search(lambda x: np.cos(numbers @ x).sum(axis=0)).value(10 * np.ones(8))
 
 
 def test_effort_buys_samples():
@@ -144,13 +146,13 @@ def test_effort_buys_samples():
     for effort in (1, 10):
         seen = []
         payoff = lambda x, seen=seen: seen.append(x[0].size) or third_payoff(x)
-        assert cm.maxplus_regulator(*THIRD, payoff, effort=effort).offset == pytest.approx(KAPPA)
+        assert cm.maxplus_regulator(*THIRD, Opaque(payoff), effort=effort).offset == pytest.approx(KAPPA)
         counts.append(sum(seen))
     assert counts[1] > 5 * counts[0]
 
 
 def test_memory_does_not_grow_with_the_batch(rng):
-    reg, peaks = Case.draw(rng, 2).solve(third_payoff), []
+    reg, peaks = Case.draw(rng, 2).search(third_payoff), []
     for count in (70_000, 280_000):
         x = rng.uniform(-3, 3, (2, count))
         tracemalloc.start()

@@ -35,6 +35,8 @@ class CrossCheck:
         The infinite-horizon Riccati matrix, by doubling.
     reference : ndarray or None
         The same by Slycot's SG02AD, or None if that fails.
+    horizon : int or math.inf
+        The regulator's own. Whatever it is, the check is of the infinite horizon, without limits.
 
     Examples
     --------
@@ -49,12 +51,15 @@ class CrossCheck:
     residual: float
     S: Array
     reference: Array | None
+    horizon: float = math.inf
 
     def __repr__(self) -> str:
         verdict = "agree" if self.ok else "DISAGREE"
         reference = "(no solution found)" if self.reference is None else self.reference
+        note = f"This checks the infinite horizon, and not this regulator's horizon of {self.horizon}.\n"
         with np.printoptions(precision=6, threshold=100):
             return (
+                f"{note * (self.horizon < math.inf)}"
                 f"Doubling and Slycot {verdict}: relative error {self.error:.1e}, residual {self.residual:.1e}\n"
                 f"S by doubling:\n{self.S}\nS by Slycot:\n{reference}"
             )
@@ -68,14 +73,14 @@ def riccati_residual(problem: Problem, P: Array) -> float:
     return residual(problem, P, earlier, 1e-10 * problem.weights)
 
 
-def cross_check(problem: Problem, P: Array) -> CrossCheck:
+def cross_check(problem: Problem, P: Array, horizon: float = math.inf) -> CrossCheck:
     root, sign = np.sqrt(problem.weights + np.abs(P.diagonal()))[:, None], problem.convention.sign
     reference, error, size = _slycot(problem, root), math.inf, root * root.T
     if reference is not None:
         error = float(np.linalg.norm((P - reference) / size) / positive(np.linalg.norm(reference / size)))  # type: ignore[arg-type]
         reference = sign * reference
     own = riccati_residual(problem, P)
-    return CrossCheck(error < _TOLERANCE and own < _TOLERANCE, error, own, sign * P, reference)
+    return CrossCheck(error < _TOLERANCE and own < _TOLERANCE, error, own, sign * P, reference, horizon)
 
 
 def _slycot(problem: Problem, root: Array) -> Array | None:

@@ -1,23 +1,20 @@
 """The max-plus fundamental solution: the part of the answer that is the same for every payoff."""
 
 import math
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._envelope import Terminal
-from .._envelope.argument import read_payoff
-from .._laws import law_for
 from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array
-from .._optimize.search import Budget
 from .._paper.convergence import Convergence, convergence_test
-from .._paper.dual_route import DualLaw
 from .._paper.kernels import Kernels
 from .._problem import arguments
-from .._problem.problem import Problem, payoff_problem
+from .._problem.plant import System
+from .._problem.statement import Statement, constant_statement
 from .._riccati.flow import Flow
-from ..targets._sets import _regions
+from .design import Design, Targets, TerminalCost
 from .regulator import Regulator
 
 
@@ -26,7 +23,8 @@ class FundamentalSolution:
 
     ``a @ b`` is the paper's product, in which horizons add. The fundamental solution of a
     `maxplus_dlqr` design has the kernels of the maximisation with ``Phi = -Q``, and its `regulator`
-    takes terminal costs.
+    takes terminal costs. With references, drift, a discount, varying data or limits there are no kernels,
+    and only `regulator` works.
 
     Examples
     --------
@@ -39,8 +37,8 @@ class FundamentalSolution:
     2
     """
 
-    def __init__(self, kernels: Kernels) -> None:
-        self._kernels, self._flow = kernels, kernels.flow
+    def __init__(self, kernels: Kernels, statement: Statement) -> None:
+        self._kernels, self._flow, self._statement = kernels, kernels.flow, statement
 
     @property
     def horizon(self) -> float:
@@ -71,13 +69,15 @@ class FundamentalSolution:
         if not isinstance(other, FundamentalSolution):
             return NotImplemented
         mine, theirs = self._kernels, other._kernels
+        mine.require_plain()
+        theirs.require_plain()
         if not self._flow.problem.same_as(other._flow.problem):
             raise ArgumentError("a @ b needs two fundamental solutions of the same sys, Phi and gamma")
         if self.space != other.space or not (mine.given is theirs.given or np.array_equal(mine.M, theirs.M)):  # type: ignore[arg-type]
             raise ArgumentError("a @ b needs two fundamental solutions of the same space and M")
         joined = Kernels(self._flow.followed_by(other._flow), self.space, mine.given)
         joined.require_finite()
-        return FundamentalSolution(joined)
+        return FundamentalSolution(joined, self._statement)
 
     def convergence(self) -> Convergence:
         """The paper's sufficient test, on this `Theta`, that doubling it converges.
@@ -98,10 +98,10 @@ class FundamentalSolution:
 
     def regulator(
         self,
-        payoff: Any = None,
+        payoff: TerminalCost = None,
         *,
-        target: Any = None,
-        method: str = "direct",
+        target: Targets = None,
+        method: Literal["direct", "dual"] = "direct",
         effort: float = 1.0,
         progress: bool = True,
     ) -> Regulator:
@@ -125,28 +125,34 @@ class FundamentalSolution:
         """
         if not isinstance(method, str) or method not in ("direct", "dual"):
             raise ArgumentError(f"method must be 'direct' or 'dual', not {method!r}")
-        problem = self._flow.problem
-        budget, name = Budget(arguments.effort(effort)), problem.convention.terminal
-        terminal = Terminal(
-            read_payoff(payoff, problem), problem.n, _regions(target, problem.n), budget, name
+        dual = self._kernels if method == "dual" and (self.horizon or self.space != 3) else None
+        return Regulator(
+            self,
+            Design(
+                self._statement, self._flow, payoff, target, arguments.effort(effort), bool(progress), dual
+            ),
         )
-        law = law_for(self._flow, terminal)
-        if method == "dual" and (self.horizon or self.space != 3):
-            law = DualLaw(self._kernels, terminal, law)
-        return Regulator(self, self._flow, terminal, law, bool(progress))
 
     def __repr__(self) -> str:
         return f"<FundamentalSolution: {self._flow.problem.n} states, horizon {self.horizon}, space {self.space}>"
 
 
-def deferred(problem: Problem, horizon: Any, space: Any = 2, M: Any = None) -> FundamentalSolution:
+def deferred(
+    statement: Statement, horizon: float, space: int = 2, M: ArrayLike | None = None
+) -> FundamentalSolution:
     """A fundamental solution of which nothing has been computed yet."""
     horizon = arguments.whole_number(horizon, "horizon", infinite=True)
-    return FundamentalSolution(Kernels(Flow(problem, horizon), *arguments.basis(space, M, problem.n)))
+    flow = Flow(statement.problem(horizon), horizon)
+    return FundamentalSolution(Kernels(flow, *arguments.basis(space, M, flow.problem.n)), statement)
 
 
 def fundamental_solution(
-    sys: Any, Phi: Any, gamma: float, horizon: float = math.inf, space: int = 2, M: Any = None
+    sys: System,
+    Phi: ArrayLike,
+    gamma: float,
+    horizon: float = math.inf,
+    space: int = 2,
+    M: ArrayLike | None = None,
 ) -> FundamentalSolution:
     """Propagate the max-plus fundamental solution, in at most ``2 log2(horizon)`` products.
 
@@ -171,6 +177,15 @@ def fundamental_solution(
     array([[1.4223, 0.    ],
            [0.    , 0.158 ]])
     """
-    solution = deferred(payoff_problem(sys, Phi, gamma), horizon, space, M)
+    solution = deferred(constant_statement(sys, Phi, gamma, "fundamental_solution"), horizon, space, M)
     solution._kernels.require_finite()
     return solution
+
+
+def kernels_of(solution: FundamentalSolution | Regulator) -> Kernels:
+    """The way in for plots."""
+    if not isinstance(solution, FundamentalSolution | Regulator):
+        raise ArgumentError(
+            f"solution must be a FundamentalSolution or a Regulator, not {type(solution).__name__}"
+        )
+    return (solution.fundamental if isinstance(solution, Regulator) else solution)._kernels

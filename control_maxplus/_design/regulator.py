@@ -1,34 +1,33 @@
 """The solution of a regulator problem, as the user holds it."""
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, overload
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._envelope import Terminal
-from .._laws import Law
-from .._numerics.errors import ArgumentError, UnboundedError
+from .._laws.infinite import steady_state
+from .._laws.interface import not_affine
+from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array, eigenvalues
-from .._numerics.progress import Progress
 from .._problem import arguments
-from .._riccati.flow import Flow
-from .controller import controller
+from .controller import Labels, controller
 from .cross_check import CrossCheck, cross_check
-from .simulation import check_length, simulate
+from .design import Design
+from .gains import Gains
+from .simulation import check_length, response
 
 if TYPE_CHECKING:
     from .fundamental import FundamentalSolution
 
 
-class Regulator:
-    """The optimal value and feedback of one problem, from `maxplus_regulator` or `maxplus_dlqr`.
+class Regulator(Sequence[Array]):
+    """The optimal value and feedback of one problem, from `maxplus_dlqr` or `maxplus_regulator`.
 
-    It unpacks and indexes as ``K, S, E``, like the result of `control.dlqr`. It pickles if its payoff
-    does, which is meant for passing it between processes and not for storage.
+    It is a sequence of ``K, S, E``, like the result of `control.dlqr`. It pickles if its functions
+    do, which is meant for passing it between processes and not for storage.
 
     Examples
     --------
@@ -39,52 +38,53 @@ class Regulator:
     (array([[0.618]]), 6.4721)
     """
 
-    def __init__(
-        self, fundamental: "FundamentalSolution", flow: Flow, terminal: Terminal, law: Law, progress: bool
-    ) -> None:
-        self._fundamental, self._flow, self._problem = fundamental, flow, flow.problem
-        self._terminal, self._law, self._progress = terminal, law, progress
+    def __init__(self, fundamental: "FundamentalSolution", design: Design) -> None:
+        self._fundamental, self._design = fundamental, design
+        self._solution, self._problem = design.solution, design.solution.problem
 
     @property
     def fundamental(self) -> "FundamentalSolution":
-        """The payoff-independent part, which can be applied to other payoffs."""
+        """The part that does not depend on the terminal cost, and can be applied to others."""
         return self._fundamental
 
     @property
     def horizon(self) -> float:
         """The number of steps, or `math.inf`."""
-        return self._flow.horizon
+        return self._solution.horizon
 
     @property
     def exact(self) -> bool:
-        """True for a closed form or a convex solve; False for a search, whose value is attained but not proven."""
-        return self._law.exact
+        """True for a closed form or a convex solve; False for a proof or a search, on which see `bounds`."""
+        return self._solution.exact
 
     @property
     def offset(self) -> float:
-        """On the infinite horizon, the constant in ``x'Sx / 2 + offset``, or for costs ``x'Sx + offset``."""
-        return self._problem.convention.scale * self._law.offset() + 0.0
+        """On the infinite horizon, the constant that the terminal cost or payoff adds to the value."""
+        return self._solution.offset()
 
     @property
     def K(self) -> Array:
-        """The gain of the first step, with ``input = -K @ x``."""
-        return 0.0 - self._gain
+        """The gain of the first step, with ``input = feedforward - K @ x``. It exists where the law is affine."""
+        self._step(0)
+        return 0.0 - self._solution.first_step()[0]
+
+    @property
+    def feedforward(self) -> Array:
+        """The constant part of the first step's input. It exists where `K` does."""
+        return self._solution.feedback(self._step(0) + 1).offsets[0] + 0.0
 
     @property
     def S(self) -> Array:
-        """The Riccati matrix of the first step."""
-        return self._problem.convention.sign * self._law.hessian() + 0.0
+        """The Riccati matrix of the first step: the quadratic part of the value. It exists where `K` does."""
+        return self._problem.convention.sign * self._solution.first_step()[1] + 0.0
 
     @property
     def E(self) -> Array:
-        """The eigenvalues of ``A - B @ K``."""
-        if self.horizon == math.inf:
-            return self._flow.stationary.poles.copy()
-        return eigenvalues(self._problem.A + self._problem.B @ self._gain)
-
-    @cached_property
-    def _gain(self) -> Array:
-        return self._law.gain(self._step(0))
+        """The eigenvalues of ``A - B @ K``, for the first step's plant."""
+        if self.horizon == math.inf and self._problem.limits is None:
+            return self._solution.flow.steady.poles
+        n, data = self._problem.n, self._problem.at(0)
+        return eigenvalues(data.A[:n, :n] - data.B[:n] @ self.K)
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.K, self.S, self.E))
@@ -92,24 +92,35 @@ class Regulator:
     def __len__(self) -> int:
         return 3
 
-    def __getitem__(self, index: int | slice) -> Any:
-        names = "KSE"[index]
-        return (
-            tuple(getattr(self, name) for name in names) if isinstance(index, slice) else getattr(self, names)
-        )
+    @overload
+    def __getitem__(self, index: int) -> Array: ...
 
-    def value(self, x: ArrayLike) -> Any:
-        """The greatest total payoff from a state, or the least cost.
+    @overload
+    def __getitem__(self, index: slice) -> tuple[Array, ...]: ...
+
+    def __getitem__(self, index: int | slice) -> Array | tuple[Array, ...]:
+        if isinstance(index, slice):
+            return tuple(getattr(self, name) for name in "KSE"[index])
+        if not isinstance(index, int | np.integer):
+            raise TypeError(f"a Regulator is indexed by 0, 1 and 2, for K, S and E, not by {index!r}")
+        if not -3 <= index < 3:
+            raise IndexError(f"a Regulator has three items, K, S and E, and none at index {index}")
+        return getattr(self, "KSE"[index])
+
+    def value(self, x: ArrayLike, step: int = 0) -> Any:
+        """The least cost from a state, or the greatest total payoff.
 
         Parameters
         ----------
         x : array_like
             One state ``(n,)``, a batch ``(n, ...)``, or the list that `numpy.meshgrid` returns.
+        step : int, optional
+            From 0 to `horizon`. The value is that of the steps still to go, and is not discounted back to step 0.
 
         Returns
         -------
         float or ndarray
-            One value for each state. Where the target is out of reach it is -inf, or for costs inf.
+            One value for each state. Where no input meets the target and the limits it is inf, or for payoffs -inf.
 
         Examples
         --------
@@ -118,13 +129,41 @@ class Regulator:
         array([1.5, 6. ])
         """
         states, shape = arguments.states(x, self._problem.n)
-        with Progress(states.shape[1], "state", self._progress) as bar, np.errstate(all="ignore"):
-            values = self._law.value(states, bar)
-        if not np.isfinite(values).all() and (not values.max() < np.inf or np.abs(states).max() > 1e100):
-            raise UnboundedError("the value at x is beyond floating point; rescale the states")
-        values *= self._problem.convention.scale
-        values += 0.0
-        return arguments.shaped(values, shape)
+        return arguments.shaped(self._solution.answers(states, self._step(step, final=True)).values, shape)
+
+    def bounds(self, x: ArrayLike) -> tuple[Any, Any]:
+        """Two numbers between which the true optimum lies, up to round-off.
+
+        One side is attained by some inputs: the upper for a cost, and the lower for a payoff. The other is
+        proven, or infinite if the function could not be read. For a function that could, the gap is at most
+        ``1e-6 * max(1, abs(value))``, or else an `AccuracyWarning` gives it.
+
+        Parameters
+        ----------
+        x : array_like
+            One state or a batch, as for `value`. Every state of a batch is proven.
+
+        Returns
+        -------
+        lower, upper : float or ndarray
+            Each shaped like ``value(x)``.
+
+        Examples
+        --------
+        >>> import numpy as np, control_maxplus as cm
+        >>> reg = cm.maxplus_dlqr(1, 1, 1, 1, horizon=2, terminal_cost=lambda x: 5 * np.cos(3 * x[0]))
+        >>> np.round(reg.bounds(0), 4)
+        array([-4.2899, -4.2899])
+        """
+        states, shape = arguments.states(x, self._problem.n)
+        found = self._solution.answers(states, bounds=True)
+        assert found.limits is not None
+        sides = (
+            (found.values, found.limits)
+            if self._problem.convention.sign > 0
+            else (found.limits, found.values)
+        )
+        return arguments.shaped(sides[0], shape), arguments.shaped(sides[1], shape)
 
     def policy(self, x: ArrayLike, step: int = 0) -> Array:
         """The optimal input from a state at a given step.
@@ -144,7 +183,7 @@ class Regulator:
         Raises
         ------
         InfeasibleError
-            If the target is out of reach from any of the states.
+            If from any of the states no input meets the target and the limits.
 
         Examples
         --------
@@ -152,20 +191,72 @@ class Regulator:
         >>> cm.maxplus_dlqr(1, 1, 1, 1, horizon=2).policy([4]).round(6)
         array([-2.])
         """
-        (states, shape), step = arguments.states(x, self._problem.n), self._step(step)
-        with Progress(states.shape[1], "state", self._progress) as bar:
-            return self._law.inputs(states, step, bar).reshape(self._problem.m, *shape)
+        states, shape = arguments.states(x, self._problem.n)
+        found = self._solution.answers(states, self._step(step), inputs=True, values=False)
+        found.require_feasible(states, self._solution)
+        assert found.inputs is not None
+        return found.inputs.reshape(self._problem.m, *shape)
 
-    def _step(self, step: Any) -> int:
-        step = arguments.whole_number(step, "step")
-        if step >= self.horizon:
-            valid = (
-                f"step must be from 0 to {self.horizon - 1}"
-                if self.horizon
-                else "use a horizon of at least 1"
+    def _step(self, step: int, final: bool = False) -> int:
+        step, horizon = arguments.whole_number(step, "step"), self._solution.horizon
+        if step > horizon or (step == horizon and not final):
+            if final:
+                raise ArgumentError(f"step must be from 0 to the horizon, {horizon}, not {step}")
+            if not horizon:
+                raise not_affine("horizon 0 has no input at step 0; use a horizon of at least 1")
+            raise ArgumentError(
+                f"horizon {horizon} has no input at step {step}; step must be from 0 to {horizon - 1}"
             )
-            raise ArgumentError(f"horizon {self.horizon} has no input at step {step}; {valid}")
-        return int(step)
+        return step
+
+    def _count(self, steps: int | None, what: str, example: str) -> int:
+        if steps is None and self.horizon == math.inf:
+            raise ArgumentError(f"{what} on the infinite horizon needs steps, as in {example}")
+        count = arguments.whole_number(self.horizon if steps is None else steps, "steps")
+        check_length(self._problem, count)
+        if count > self.horizon:
+            raise ArgumentError(
+                f"steps must be at most the horizon, {self.horizon}; to run longer, use iosystem()"
+            )
+        return count
+
+    def gains(self, steps: int | None = None) -> Gains:
+        """The gain, the feedforward and the Riccati matrix at every step, where the law is affine.
+
+        Parameters
+        ----------
+        steps : int, optional
+            How many steps to return: by default the horizon; on the infinite horizon, one period of the data.
+
+        Returns
+        -------
+        Gains
+            With `K`, `feedforward`, `S` and `plot()`. Under a target, its last few steps hold only at the
+            states from which the target can still be reached.
+
+        Examples
+        --------
+        >>> import control_maxplus as cm
+        >>> cm.maxplus_dlqr(1, 1, 1, 1, horizon=2, reference=4).gains().feedforward.round(6) + 0
+        array([[2.],
+               [0.]])
+        """
+        problem = self._problem
+        if not self._solution.affine:
+            raise not_affine()
+        count = self._count(problem.period if steps is None and self.horizon == math.inf else steps, "", "")
+        if count * problem.n**2 > arguments.MAX_NUMBERS:
+            raise ArgumentError(
+                f"the gains of {count:,} steps exceed {arguments.MAX_NUMBERS:,} numbers; pass a smaller steps"
+            )
+        found, time = self._solution.feedback(count), problem.signals.period * np.arange(count + 1)
+        return Gains(
+            0.0 - found.gains,
+            found.offsets + 0.0,
+            problem.convention.sign * found.hessians + 0.0,
+            time,
+            problem.signals,
+        )
 
     def trajectory(self, x0: ArrayLike, steps: int | None = None) -> ct.TimeResponseData:
         """The optimal inputs from one state, with the states and outputs that they lead to.
@@ -189,32 +280,40 @@ class Regulator:
         array([-2.,  0.,  0.])
         """
         start = arguments.state(x0, self._problem.n, "x0")
-        if steps is None and self.horizon == math.inf:
-            raise ArgumentError(
-                "a trajectory on the infinite horizon needs steps, as in trajectory(x0, steps=50)"
-            )
-        count = arguments.whole_number(self.horizon if steps is None else steps, "steps")
-        check_length(self._problem, count)
-        if count > self.horizon:
-            raise ArgumentError(
-                f"steps must be at most the horizon, {self.horizon}; to run longer, use iosystem()"
-            )
-        with Progress(count, "step", self._progress) as bar:
-            plan = self._law.plan(start, count, bar)
-            return simulate(self._problem, start, plan, count, bar, "maxplus")
+        plan, _ = self._solution.plan(start, self._count(steps, "a trajectory", "trajectory(x0, steps=50)"))
+        return response(self._problem, plan.states, plan.inputs, "maxplus", self.horizon)
 
-    def iosystem(self, receding: bool = False) -> ct.NonlinearIOSystem:
+    def iosystem(
+        self,
+        receding: bool = False,
+        *,
+        dt: float | None = None,
+        name: str | None = None,
+        inputs: Labels = None,
+        outputs: Labels = None,
+    ) -> ct.NonlinearIOSystem:
         """The feedback law as a system, with the state as its input.
 
-        Each input is named after the plant's output that equals that state, or else after the state, and
+        It never stops a simulation. Where the target or the state limits are out of reach, it comes as near
+        as the input limits allow, and warns.
+
+        By default each input is named after the plant's output that equals that state, or else after the state, and
         each output after the plant's input, so that `control.interconnect` closes the loop. Integral
         action becomes the controller's own state.
 
         Parameters
         ----------
         receding : bool, optional
-            Always use the first step's law. Otherwise time ``t`` uses that of step ``t / dt``, and past
-            the horizon that of the last step (or a zero input, if the target is then out of reach).
+            Always use the first step's law, on a window that moves along any varying data: predictive
+            control. Otherwise time ``t`` uses the law of step ``t / dt``, and past the horizon that of the
+            last step (or a resting input, if the target is then out of reach).
+        dt : float, optional
+            The sampling time, for a design from ``(A, B)`` or from a system that had none.
+        name : str, optional
+            The system's name.
+        inputs, outputs : str or list of str, optional
+            Labels for the plant's states and inputs. One name, such as ``"xhat"``, stands for
+            ``xhat[0], xhat[1], ...``.
 
         Returns
         -------
@@ -231,7 +330,7 @@ class Regulator:
         array([[3., 2., 1., 0.]])
         """
         self._step(0)
-        return controller(self._problem, self._law, self.horizon, bool(receding))
+        return controller(self._design.schedule(bool(receding)), dt, name, inputs, outputs)
 
     def cross_check(self) -> CrossCheck:
         """Compare the infinite-horizon Riccati matrix with Slycot's, whatever this regulator's horizon.
@@ -247,19 +346,34 @@ class Regulator:
         >>> cm.maxplus_regulator((0.5, 1), 1, gamma=3).cross_check().ok
         True
         """
-        P = self._law.hessian() if self.horizon == math.inf else self._flow.stationary.P
-        return cross_check(self._problem, P)
+        problem = self._problem
+        if problem.without_drift().varies:
+            raise ArgumentError(
+                "cross_check needs constant matrices: Slycot solves no varying Riccati equation"
+            )
+        P = steady_state(self._solution.flow).hessians[0][: problem.n, : problem.n]
+        return cross_check(problem.without_drift().undiscounted(), P, self.horizon)
 
     def __repr__(self) -> str:
-        problem, terminal = self._problem, self._terminal
+        problem = self._problem
         lines = [
             f"<Regulator: {problem.n} states, {problem.m} inputs, horizon {self.horizon}>",
-            f"{problem.convention.terminal}: {problem.convention.scale * terminal.payoff!r}"
-            + (", with a target" if terminal.targeted else ""),
-            f"solved {'exactly' if self.exact else 'by search'}",
+            *self._design.describe(),
         ]
-        if self._law.linear and self.horizon:
-            for name, matrix in zip("KSE", self, strict=True):
-                text = np.array2string(matrix, precision=4, suppress_small=True, threshold=100, prefix="K = ")
+        if self._solution.affine and self.horizon:
+            shown = dict(zip("KSE", self, strict=True)) | (
+                {"feedforward": self.feedforward} if self.feedforward.any() else {}
+            )
+            for name, matrix in shown.items():
+                text = np.array2string(
+                    matrix, precision=4, suppress_small=True, threshold=100, prefix=f"{name} = "
+                )
                 lines.append(f"{name} = {text}")
         return "\n".join(lines)
+
+
+def design_of(reg: Regulator) -> Design:
+    """The way in for comparisons and plots."""
+    if not isinstance(reg, Regulator):
+        raise ArgumentError(f"reg must be a Regulator, as maxplus_dlqr returns, not {type(reg).__name__}")
+    return reg._design

@@ -1,22 +1,32 @@
-"""Running a plan on the plant, as python-control's `TimeResponseData`."""
+"""A run of states and inputs, as python-control's `TimeResponseData`."""
 
-from collections.abc import Iterable
+import copy
+from typing import Any
 
 import control as ct
 import numpy as np
 
-from .._laws.interface import Feedback
-from .._laws.sweep import MAX_NUMBERS
 from .._numerics.errors import ArgumentError, UnboundedError
 from .._numerics.linalg import Array
-from .._numerics.progress import Progress
+from .._problem.arguments import MAX_NUMBERS
 from .._problem.problem import Problem
 
 MAX_STEPS = 2 * 10**6
 
 
+class Trajectory(ct.TimeResponseData):
+    """The last sample has no input. Its zero is kept out of the plot, where it would be a spike."""
+
+    def plot(self, *args: Any, **keywords: Any) -> ct.ControlPlot:
+        from .._figures.responses import held
+
+        drawn = copy.copy(self)
+        drawn.u = held(self.u)
+        return ct.TimeResponseData.plot(drawn, *args, **keywords)
+
+
 def check_length(problem: Problem, steps: int) -> None:
-    limit = min(MAX_STEPS, MAX_NUMBERS // (problem.n + problem.m + len(problem.signals.C)))
+    limit = min(MAX_STEPS, MAX_NUMBERS // (problem.n + problem.m + problem.signals.C.shape[-2]))
     if steps > limit:
         raise ArgumentError(
             f"a trajectory of {steps:,} steps is too long to hold: the limit for this plant is {limit:,} steps. "
@@ -24,26 +34,25 @@ def check_length(problem: Problem, steps: int) -> None:
         )
 
 
-def simulate(
-    problem: Problem, x0: Array, plan: Iterable[Feedback], steps: int, progress: Progress, name: str
+def response(
+    problem: Problem, states: Array, inputs: Array, name: str, horizon: float
 ) -> ct.TimeResponseData:
-    A, B, signals = problem.A, problem.B, problem.signals
-    states, inputs = np.empty((steps + 1, problem.n)), np.zeros((steps + 1, problem.m))
-    states[0] = x = x0
-    with np.errstate(all="ignore"):
-        for k, (gain, offset) in enumerate(plan):
-            inputs[k] = u = gain.dot(x) + offset
-            states[k + 1] = x = A.dot(x) + B.dot(u)
-            if k % 1024 == 1023:
-                progress.advance(1024)
-    if not np.isfinite(x).all():
+    """The step is on the first axis. The last sample has no input, and is given a zero."""
+    if not np.isfinite(states).all():
         raise UnboundedError(
             f"the state overflows at step {np.isfinite(states).all(axis=1).argmin():,}: the inputs leave an "
             "unstable mode to grow. Pass a smaller steps, or give that mode some weight"
         )
-    return ct.TimeResponseData(
-        signals.period * np.arange(steps + 1),
-        signals.C @ states.T + signals.D @ inputs.T,
+    signals, inputs = problem.signals, np.vstack([inputs, np.zeros(problem.m)])
+    if signals.C.ndim == 2:
+        outputs = signals.C @ states.T + signals.D @ inputs.T
+    else:
+        steps = np.arange(len(states))
+        steps = np.minimum(steps, problem.period - 1) if problem.period >= horizon else steps % problem.period
+        outputs = (signals.C[steps] @ states[:, :, None] + signals.D[steps] @ inputs[:, :, None])[:, :, 0].T
+    return Trajectory(
+        signals.period * np.arange(len(states)),
+        outputs,
         states.T,
         inputs.T,
         output_labels=signals.outputs,

@@ -1,27 +1,55 @@
 """The two design calls."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
-from .._numerics.errors import ArgumentError
-from .._problem.problem import Problem, cost_problem, payoff_problem
+from .._numerics.errors import ArgumentError, warn
+from .._problem.statement import Statement, cost_statement, payoff_statement
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from .._problem.limits import Bounds, Constraints
+    from .._problem.plant import Matrix, System
+    from .._problem.varying import Varying
+    from .design import Targets, TerminalCost
     from .fundamental import FundamentalSolution
     from .regulator import Regulator
 
 
+class _Unstated(float):
+    """An infinite horizon that was not written out."""
+
+
+_FOR_EVER = _Unstated(math.inf)
+_SHARED = (
+    "reference",
+    "input_reference",
+    "drift",
+    "input_limits",
+    "state_limits",
+    "constraints",
+    "terminal_constraints",
+)
+
+
 def maxplus_regulator(
-    sys: Any,
-    Phi: Any,
+    sys: "System",
+    Phi: "Matrix",
     gamma: float,
-    payoff: Any = None,
+    payoff: "TerminalCost" = None,
     space: int = 2,
-    M: Any = None,
+    M: "ArrayLike | None" = None,
     *,
     horizon: float = math.inf,
-    target: Any = None,
-    method: str = "direct",
+    target: "Targets" = None,
+    drift: "ArrayLike | Varying | None" = None,
+    discount: float = 1,
+    input_limits: "Bounds | None" = None,
+    state_limits: "Bounds | None" = None,
+    constraints: "Constraints | Varying | None" = None,
+    terminal_constraints: "Constraints | None" = None,
+    method: Literal["direct", "dual"] = "direct",
     effort: float = 1.0,
     progress: bool = True,
 ) -> "Regulator":
@@ -29,15 +57,15 @@ def maxplus_regulator(
 
     For :math:`x_{k+1} = A x_k + B w_k`, finds the inputs that maximise
 
-    .. math:: \sum_{k<K} \tfrac12 (x_k^T \Phi x_k - \gamma^2 |w_k|^2) + \mathrm{payoff}(x_K).
+    .. math:: \sum_{k<T} \tfrac12 (x_k^T \Phi x_k - \gamma^2 |w_k|^2) + \mathrm{payoff}(x_T).
 
-    Also available as ``sys.maxplus_regulator(Phi, ...)`` and `control.maxplus_regulator`.
+    Also available as ``sys.maxplus_regulator(Phi, ...)`` and ``control.maxplus_regulator``.
 
     Parameters
     ----------
-    sys : StateSpace or (A, B)
+    sys : StateSpace, (A, B) or Varying
         Discrete-time plant.
-    Phi : array_like
+    Phi : array_like or Varying
         Symmetric state weight. A scalar is that multiple of the identity.
     gamma : float
         Positive input weight.
@@ -49,13 +77,15 @@ def maxplus_regulator(
     M : array_like, optional
         Positive definite basis of space 2. None picks an admissible one.
     horizon : int or math.inf, optional
-        The number of steps, K.
+        The number of steps, T.
     target : target or list of targets, optional
         One of `targets`, in which the final state must lie. With a list, any one will do.
+    drift, discount, input_limits, state_limits, constraints, terminal_constraints : optional
+        As for `maxplus_dlqr`.
     method : {"direct", "dual"}, optional
         "dual" takes the paper's five steps, and warns where the payoff turns out not to lie in the space.
     effort : float, optional
-        Multiplies the samples that a search takes, from 0.1 to 1000.
+        Multiplies the work that a proof or a search may do, from 0.1 to 1000.
     progress : bool, optional
         Whether a long run may show a progress bar.
 
@@ -67,14 +97,14 @@ def maxplus_regulator(
     Raises
     ------
     UnboundedError
-        If the value is infinite. Where that takes a search to see, the first value or input raises it.
+        If the value is infinite. Where the payoff is a function, the first value or input raises it.
     ConvergenceError
         If there is no infinite-horizon limit.
 
     References
     ----------
     H. Zhang and P. M. Dower, "A max-plus based fundamental solution for a class of discrete time
-    linear regulator problems".
+    linear regulator problems", arXiv:1306.5060.
 
     Examples
     --------
@@ -84,18 +114,29 @@ def maxplus_regulator(
     >>> round(cm.maxplus_regulator(sys, [[3, -1.4], [-1.4, 2.4]], 2, payoff).offset, 8)
     2.56592824
     """
-    solution = _solution(payoff_problem(sys, Phi, gamma), horizon, space, M)
+    limits = {"input_limits": input_limits, "state_limits": state_limits, "constraints": constraints}
+    statement = payoff_statement(sys, Phi, gamma)
+    statement.add(_linearize, discount, drift=drift, terminal_constraints=terminal_constraints, **limits)
+    solution = _deferred(statement, horizon, space, M)
     return solution.regulator(payoff, target=target, method=method, effort=effort, progress=progress)
 
 
 def maxplus_dlqr(
-    *args: Any,
-    N: Any = None,
-    horizon: float = math.inf,
-    terminal_cost: Any = None,
-    target: Any = None,
-    integral_action: Any = None,
-    method: str | None = None,
+    *args: "System | Matrix",
+    N: "Matrix | None" = None,
+    horizon: float = _FOR_EVER,
+    terminal_cost: "TerminalCost" = None,
+    target: "Targets" = None,
+    reference: "ArrayLike | Varying | None" = None,
+    input_reference: "ArrayLike | Varying | None" = None,
+    drift: "ArrayLike | Varying | None" = None,
+    discount: float = 1,
+    input_limits: "Bounds | None" = None,
+    state_limits: "Bounds | None" = None,
+    constraints: "Constraints | Varying | None" = None,
+    terminal_constraints: "Constraints | None" = None,
+    integral_action: "ArrayLike | None" = None,
+    method: Literal["slycot", "scipy"] | None = None,
     effort: float = 1.0,
     progress: bool = True,
 ) -> "Regulator":
@@ -103,33 +144,49 @@ def maxplus_dlqr(
 
     Discrete-time linear quadratic regulator, on any horizon and with any terminal cost.
 
-    Finds the inputs that minimise
+    For :math:`x_{k+1} = A x_k + B u_k + \mathrm{drift}`, finds the inputs that minimise
 
-    .. math:: \sum_{k<K} (x_k^T Q x_k + u_k^T R u_k + 2 x_k^T N u_k) + \mathrm{terminal\_cost}(x_K).
+    .. math:: \sum_{k<T} \beta^k (e_k^T Q e_k + d_k^T R d_k + 2 e_k^T N d_k) + \beta^T \mathrm{terminal\_cost}(x_T)
 
-    With the defaults, ``K, S, E = maxplus_dlqr(...)`` equals ``control.dlqr(...)``.
+    within any limits, where T is the horizon, :math:`\beta` the discount, e = x - reference and
+    d = u - input_reference. With the defaults, ``K, S, E = maxplus_dlqr(...)`` equals ``control.dlqr(...)``.
+
+    Also available as ``sys.maxplus_dlqr(Q, R, ...)`` and ``control.maxplus_dlqr``.
 
     Parameters
     ----------
-    sys : StateSpace or (A, B)
-        Discrete-time plant.
-    Q, R : array_like
-        Symmetric state and input weights. A scalar is that multiple of the identity.
-    N : array_like, optional
+    *args : sys, Q, R[, N] or A, B, Q, R[, N]
+        A discrete-time plant, as a `control.StateSpace` or as matrices, and symmetric state and input
+        weights. A scalar weight is that multiple of the identity. Any of them may be `Varying`.
+    N : array_like or Varying, optional
         Cross weight, states by inputs.
     horizon : int or math.inf, optional
-        The number of steps, K.
-    terminal_cost : callable, payoff or array_like, optional
-        ``f(x)`` (it may return inf), ``f(x, u)`` as in `control.optimal` (called with u = 0), one of
-        `payoffs`, or a matrix for ``x' terminal_cost x``.
-    target : target or list of targets, optional
+        The number of steps. Left out beside a terminal cost or a target, it gives a `UserWarning`.
+    terminal_cost : callable, Payoff or array_like, optional
+        ``f(x)``, which may return inf to forbid a state; one of `payoffs`; or a matrix S, for ``e' S e``
+        about the final reference. A function ``f(x, u)`` is taken at u = 0. `control.optimal` minimises
+        over that u instead, and a `UserWarning` says when that would differ.
+    target : Target or list of Target, optional
         One of `targets`, in which the final state must lie. With a list, any one will do.
+    reference, input_reference, drift : array_like or Varying, optional
+        One vector, or a series with time on the last axis and a column for each step. Past its end the
+        last column holds.
+    discount : float, optional
+        Above 0 and at most 1.
+    input_limits, state_limits : (lower, upper), optional
+        Scalars or vectors, infinite where there is no limit. Those on the state hold from step 1.
+    constraints : constraint, list of them or Varying, optional
+        Linear constraints on [x; u], from `control.optimal` or as `scipy.optimize.LinearConstraint`. A row
+        that involves the input holds at steps 0 to T - 1, and one on the state alone at steps 1 to T.
+    terminal_constraints : constraint or list of them, optional
+        The same, on the final state, on top of `target`.
     integral_action : array_like, optional
-        A matrix C. States that sum ``C @ x`` are appended to the plant's; Q and all else must include them.
+        A matrix C. States that sum ``C @ (x - reference)`` are appended to the plant's; Q, the terminal
+        cost and `x` must include them.
     method : {None, "slycot", "scipy"}, optional
         Accepted so that calls written for `control.dlqr` run. It has no effect: the method is doubling.
     effort : float, optional
-        Multiplies the samples that a search takes, from 0.1 to 1000.
+        Multiplies the work that a proof or a search may do, from 0.1 to 1000.
     progress : bool, optional
         Whether a long run may show a progress bar.
 
@@ -157,11 +214,36 @@ def maxplus_dlqr(
     """
     if method not in (None, "slycot", "scipy"):
         raise ArgumentError(f"method must be None, 'slycot' or 'scipy', as for control.dlqr, not {method!r}")
-    solution = _solution(cost_problem(args, N, integral_action), horizon)
-    return solution.regulator(terminal_cost, target=target, effort=effort, progress=progress)
+    statement = stated(args, locals())
+    reg = _deferred(statement, horizon).regulator(
+        terminal_cost, target=target, effort=effort, progress=progress
+    )
+    if horizon is _FOR_EVER and not (
+        terminal_cost is None and target is None and terminal_constraints is None
+    ):
+        warn(
+            "no horizon was given, so it is infinite: the end never comes, and the terminal cost or target changes "
+            "nothing that the plant does. Pass horizon=steps, or write horizon=math.inf if that is meant",
+            UserWarning,
+        )
+    return reg
 
 
-def _solution(problem: Problem, *settings: Any) -> "FundamentalSolution":
-    from .fundamental import deferred  # the solvers load with the first design, not with the plugin
+def stated(args: tuple[Any, ...], keywords: dict[str, Any]) -> Statement:
+    """The statement of a call to `maxplus_dlqr`."""
+    statement = cost_statement(args, keywords.get("N"), keywords.get("integral_action"))
+    statement.add(_linearize, keywords.get("discount", 1), **{name: keywords.get(name) for name in _SHARED})
+    return statement
 
-    return deferred(problem, *settings)
+
+# The solvers load with the first design, and not with the plugin.
+def _deferred(statement: Statement, *settings: Any) -> "FundamentalSolution":
+    from .fundamental import deferred
+
+    return deferred(statement, *settings)
+
+
+def _linearize(*args: Any) -> Any:
+    from .._expression.affine import linearize
+
+    return linearize(*args)

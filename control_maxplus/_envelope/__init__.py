@@ -1,10 +1,13 @@
-"""The supremum that the propagator leaves: sup_v Psi(y) - y'P0 y / 2 - |v|^2 / 2 with y = c + L v.
+"""The supremum that the propagator leaves: sup_v Psi(y) - shift(y) - |v|^2 / 2 with y = c + L v.
 
-A `Terminal` is a payoff with its targets. Given a `Reach` it builds a `Solver`, which takes the
-centres c. Closed forms, convex solves and the search all stand behind that one interface.
+A `Terminal` is a payoff with its targets. Given a `Reach` it picks a `Solver`, which takes a `Batch` of
+centres c and returns each optimum with a measure of its doubt. Closed forms, convex programs, proofs and
+the search all stand behind that one interface.
+
+May import `payoffs`, `targets`, `_optimize` and all that they may.
 """
 
-from .interface import Optimum, Reach, Solver
+from .interface import Batch, Flag, Optimum, Path, Reach, Shift, Solver
 from .terminal import Terminal
 
-__all__ = ["Optimum", "Reach", "Solver", "Terminal"]
+__all__ = ["Batch", "Flag", "Optimum", "Path", "Reach", "Shift", "Solver", "Terminal"]

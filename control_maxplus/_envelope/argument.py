@@ -1,7 +1,6 @@
 """A payoff or a terminal cost as the user typed it, as a payoff of the maximisation."""
 
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,17 @@ from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array
 from .._problem import arguments
 from .._problem.problem import Problem
-from ..payoffs import Quadratic
-from ..payoffs._base import Constant, Payoff, Plain
-from ..targets._sets import _Target
+from ..payoffs import Opaque, Quadratic
+from ..payoffs._base import Constant, Function, Payoff, Plain, Scaled
+from ..targets import Target
 
 
-def read_payoff(value: Any, problem: Problem) -> Payoff:
+def read_payoff(value: Any, problem: Problem, centre: Array | None = None) -> Payoff:
+    """A matrix is a quadratic about `centre`."""
     words = problem.convention
     if value is None:
         return Constant(0.0)
-    if isinstance(value, _Target):
+    if isinstance(value, Target):
         raise ArgumentError(f"{words.terminal} is a target; pass it as target=")
     if not callable(value):
         if isinstance(value, str | dict):
@@ -27,16 +27,30 @@ def read_payoff(value: Any, problem: Problem) -> Payoff:
                 f"{words.terminal} must be None, a matrix, a function of the state or one of cm.payoffs"
             )
         matrix = arguments.weight(value, words.terminal, problem.n)
-        return words.sign * Quadratic(matrix) if matrix.any() else Constant(0.0)
-    if not isinstance(value, Payoff):
-        value = Plain(
-            _ZeroInput(value, problem.m) if _takes_input(value, words.terminal) else value, words.terminal
+        return (
+            words.sign * Quadratic(matrix, 0 if centre is None else centre) if matrix.any() else Constant(0.0)
         )
+    if isinstance(value, Opaque) and isinstance(value.f, Plain):
+        value = Opaque(_plain(value.f.batch.function, problem))
+    elif not isinstance(value, Payoff):
+        value = _plain(value, problem)
     value._check(problem.n)
-    return value if words.scale == 1 else value / words.scale
+    return value if words.scale == 1 else Scaled(value, 1 / words.scale)
 
 
-def _takes_input(function: Callable[..., Any], name: str) -> bool:
+def _plain(function: Function, problem: Problem) -> Plain:
+    name = problem.convention.terminal
+    return Plain(ZeroInput(function, problem.m) if _takes_input(function, name) else function, name)
+
+
+def shown(value: Any) -> str:
+    """The argument as it was typed, for a repr."""
+    if value is None or isinstance(value, Payoff):
+        return repr(value)
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else arguments.brief(value)
+
+
+def _takes_input(function: Function, name: str) -> bool:
     """Whether the function is f(x, u), as in control.optimal, and not f(x)."""
     try:
         signature = inspect.signature(function)
@@ -51,11 +65,33 @@ def _takes_input(function: Callable[..., Any], name: str) -> bool:
     raise ArgumentError(f"{name} must be a function f(x) or f(x, u), but its signature is {signature}")
 
 
-class _ZeroInput:
+class ZeroInput:
     """f(x, u) at the final state, where the input is zero."""
 
-    def __init__(self, function: Callable[..., Any], m: int) -> None:
+    def __init__(self, function: Function, m: int) -> None:
         self.function, self.m, self.__name__ = function, m, getattr(function, "__name__", "function")
 
     def __call__(self, x: Array) -> Any:
         return self.function(x, np.zeros((self.m, *x.shape[1:])))
+
+    def gains_from_input(self, states: Array, sign: float) -> bool:
+        """Whether, at one of these states, some other input is seen to do better than zero."""
+        trials = np.vstack([size * np.eye(self.m) for size in (1e-4, -1e-4, 0.1, -0.1, 10, -10)])
+        try:
+            with np.errstate(all="ignore"):
+                for x in states.T:
+                    level = sign * np.asarray(self(x.copy())).item()
+                    better = max(sign * np.asarray(self.function(x.copy(), u)).item() for u in trials)
+                    if better > level + 1e-12 * abs(level):  # beyond round-off
+                        return True
+        except Exception:  # a function need not take any input but zero
+            pass
+        return False
+
+
+def with_input(payoff: Payoff) -> ZeroInput | None:
+    """The function f(x, u) that a payoff stands for, if it does."""
+    while isinstance(payoff, Scaled | Opaque):
+        payoff = payoff.inner if isinstance(payoff, Scaled) else payoff.f
+    function = payoff.batch.function if isinstance(payoff, Plain) else None
+    return function if isinstance(function, ZeroInput) else None

@@ -4,13 +4,14 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from .._numerics.linalg import Array, chunks, squared_norm
-from .._numerics.progress import Progress
+from .._numerics.linalg import Array, chunks, inner, squared_norm
 from .forms import Form
-from .interface import Optimum, Reach
-from .smooth import Curvature, with_shift
+from .interface import Batch, Optimum, Reach
+from .smooth import Curvature, Smooth
 
-_BLOCK = 2**19
+_BLOCK = 2**19  # scores held at once
+_STIFF = 1e4  # a curvature beyond this leaves the first solve a few digits short
+_SLOPED = 1e-9  # of the gradient: a smaller slope along a flat direction is round-off
 
 
 def family(form: Form) -> Hashable:
@@ -24,50 +25,50 @@ class ClosedForm:
     exact = True
 
     def __init__(self, forms: list[Form], reach: Reach) -> None:
-        self.L = reach.L
-        squares = [with_shift(form.squares, reach) for form in forms]
-        self.squares = squares[0]
-        self.centres = [np.array([own[i].centre for own in squares]).T for i in range(len(self.squares))]
-        self.slopes = np.array([form.slope for form in forms]).T
-        self.constants = np.array([form.constant for form in forms])
-        self.curvature = Curvature(self.squares, self.L)
+        self.L, self.smooth, self.count = reach.L, Smooth(forms, reach.shift), len(forms)
+        self.curvature = curvature = Curvature(self.smooth, self.L)
+        axes = curvature.axes[:, ~curvature.flat]
+        self.inverse = axes / curvature.values[~curvature.flat] @ axes.T  # it leaves flat directions at zero
+        self.stiff, self.flat = curvature.values.max(initial=1.0) > _STIFF, bool(curvature.flat.any())
 
-    def solve(self, centres: Array, sizes: Array, progress: Progress) -> Optimum:
-        count = centres.shape[1]
-        progress.advance(count)
-        if not self.curvature.concave:
-            return Optimum.everywhere(np.inf, self.L.shape[1], count)
-        piece = self._winners(centres) if len(self.constants) > 1 else np.zeros(1, int)
-        values, moves, _ = self._piece(centres, piece)
-        if self.curvature.flat.any():
+    def solve(self, batch: Batch) -> Optimum:
+        centres, curvature = batch.centres, self.curvature
+        batch.progress.advance(len(batch))
+        if not curvature.concave:
+            return Optimum.everywhere(np.inf, self.L.shape[1], centres, 0.0 if curvature.certain else np.inf)
+        if len(batch) > 1 and self.count > 1:
+            values, moves, ends, gradients = self._pieces(centres, self._winners(centres))
+        else:
+            values, moves, ends, gradients = self._pieces(centres, slice(None))
+            if self.count > 1:
+                best = values.argmax()
+                values, moves, ends, gradients = (
+                    X[..., best : best + 1] for X in (values, moves, ends, gradients)
+                )
+        residual = self.L.T.dot(gradients) - moves
+        doubt = inner(residual, self.inverse.dot(residual))
+        if self.flat or self.stiff:
+            doubt += curvature.doubt(squared_norm(moves))
+        if self.flat:
             values[self._slides(centres)] = np.inf
-        return Optimum.proven(values, moves)
+        return Optimum.exact(values, moves, ends, doubt)
 
-    def _at(self, y: Array, piece: Array) -> tuple[Array, Array]:
-        """The value and the gradient of the given pieces at the columns of y."""
-        gradient = np.broadcast_to(self.slopes[:, piece], y.shape)
-        value = self.constants[piece] + np.einsum("ij,ij->j", gradient, y)
-        for square, centre in zip(self.squares, self.centres, strict=True):
-            miss = square.outputs(y) - centre[:, piece]
-            pull = square.times(miss)
-            value += np.einsum("ij,ij->j", miss, pull) / 2
-            gradient = gradient + (pull if square.C is None else square.C.T @ pull)
-        return value, gradient
-
-    def _piece(self, centres: Array, piece: Array) -> tuple[Array, Array, Array]:
-        """The supremum, its move, and its gradient with respect to the centre."""
-        moves = self.curvature.solve(self.L.T @ self._at(centres, piece)[1])
-        if self.curvature.values.max(initial=1.0) > 1e4:  # a stiff piece leaves the move a few digits short
-            moves += self.curvature.solve(self.L.T @ self._at(centres + self.L @ moves, piece)[1] - moves)
-        value, gradient = self._at(centres + self.L @ moves, piece)
-        return value - squared_norm(moves) / 2, moves, gradient
+    def _pieces(self, centres: Array, which: Array | slice) -> tuple[Array, Array, Array, Array]:
+        """The supremum, its move and final state, and its gradient with respect to the centre."""
+        L, at = self.L, self.smooth.at
+        moves = self.inverse.dot(L.T.dot(at(centres, which)[1]))
+        if self.stiff:
+            moves += self.inverse.dot(L.T.dot(at(centres + L.dot(moves), which)[1]) - moves)
+        ends = centres + L.dot(moves)
+        values, gradients = at(ends, which)
+        return values - squared_norm(moves) / 2, moves, ends, gradients
 
     def _winners(self, centres: Array) -> Array:
         """Each piece's value is its tangent at one centre, plus a quadratic that all share."""
-        pieces, pivot = np.arange(len(self.constants)), np.median(centres[:, :99], axis=1)[:, None]
-        heights, _, slopes = self._piece(np.repeat(pivot, len(pieces), axis=1), pieces)
-        rows, winners = max(16, _BLOCK // len(pieces)), []
-        for block in chunks(centres.shape[1], rows):
+        pivot = np.median(centres[:, :99], axis=1)[:, None]
+        heights, _, _, slopes = self._pieces(pivot, slice(None))
+        winners = []
+        for block in chunks(centres.shape[1], max(16, _BLOCK // self.count)):
             scores = (centres[:, block] - pivot).T @ slopes
             scores += heights
             winners.append(scores.argmax(axis=1))
@@ -75,9 +76,11 @@ class ClosedForm:
 
     def _slides(self, centres: Array) -> Array:
         """Where some piece has a slope along a direction with no curvature."""
-        flat, slides = self.L @ self.curvature.axes[:, self.curvature.flat], np.zeros(centres.shape[1], bool)
-        for piece in range(len(self.constants)):
-            gradient = self._at(centres, np.array([piece]))[1]
-            size = np.sqrt(squared_norm(np.abs(self.L.T) @ np.abs(gradient)))
-            slides |= np.abs(flat.T @ gradient).max(axis=0) > 1e-7 * size
+        smooth, slides = self.smooth, np.zeros(centres.shape[1], bool)
+        flat = self.L @ self.curvature.axes[:, self.curvature.flat]
+        for piece in range(self.count):
+            terms = np.abs(smooth.times(smooth.C @ centres - smooth.centres[:, [piece]]))
+            size = np.abs(self.L.T) @ (np.abs(smooth.C.T) @ terms + np.abs(smooth.slopes[:, [piece]]))
+            slope = np.abs(flat.T @ smooth.at(centres, np.array([piece]))[1]).max(axis=0)
+            slides |= slope > _SLOPED * np.sqrt(squared_norm(size))
         return slides

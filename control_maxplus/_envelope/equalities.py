@@ -1,22 +1,20 @@
 """Equality constraints on the final state: spend the least effort that meets them, and go on from there."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from .._numerics.errors import warn
 from .._numerics.linalg import EPS, Array, output_factor, squared_norm
-from .._numerics.progress import Progress
+from .._optimize.qp import OUT_OF_REACH
 from .._problem.region import FEASIBLE
-from .interface import Optimum, Reach, Solver
+from .interface import Batch, Optimum, Reach, Solver
 
 
-class EqualityElimination:
+class Elimination:
     """With v = least + null @ u the efforts add, so what is left is the same problem in u."""
 
-    def __init__(
-        self, equalities: tuple[Array, Array], reach: Reach, rest: Callable[[Reach], Solver]
-    ) -> None:
+    def __init__(self, equalities: tuple[Array, Array], reach: Reach) -> None:
         self.E, self.e, self.L = equalities[0], equalities[1][:, None], reach.L
         self.factor = output_factor(self.E, reach.L)
         # States that an equality fixes outright are set exactly: a payoff may jump just there.
@@ -25,33 +23,42 @@ class EqualityElimination:
         self.fixed_at = self.e[alone] / self.E[alone].sum(axis=1, keepdims=True)
         L = reach.L @ self.factor.null
         L[self.fixed] = 0
-        self.rest = rest(Reach(L, reach.shift))
-        self.exact = self.rest.exact or len(set(self.fixed)) == len(L)
+        self.rest = Reach(L, reach.shift)
+        self.pins_all = len(set(self.fixed)) == len(L)
 
-    def solve(self, centres: Array, sizes: Array, progress: Progress) -> Optimum:
-        miss = self.e - self.E @ centres
-        least = self.factor.solve(miss)
-        ends, sizes = centres + self.L @ least, sizes + np.abs(self.L) @ np.abs(least)
-        # Round-off in one row spreads to the others through the projection.
-        left_null, scale = self.factor.left_null, self.factor.scale
-        size = (np.abs(self.E) @ sizes + np.abs(self.e)) / scale
-        met = (np.abs(left_null.T @ (miss / scale)) <= FEASIBLE * (np.abs(left_null.T) @ size)).all(axis=0)
-        self._check_conditioning(least[:, met])
+    def reduce(self, batch: Batch) -> tuple[Batch, Array]:
+        """The batch after the least moves, and those moves."""
+        least = self.factor.solve(self.e - self.E @ batch.centres)
+        ends, sizes = batch.centres + self.L @ least, batch.sizes + np.abs(self.L) @ np.abs(least)
         ends[self.fixed] = self.fixed_at
+        base = None if batch.base is None else batch.base - squared_norm(least) / 2
+        return replace(batch, centres=ends, sizes=sizes, base=base), least
 
-        optimum = Optimum.everywhere(-np.inf, len(least), len(met))
-        progress.advance(int((~met).sum()))
+
+class EqualityElimination(Elimination):
+    def __init__(
+        self, equalities: tuple[Array, Array], reach: Reach, solver: Callable[[Reach], Solver]
+    ) -> None:
+        super().__init__(equalities, reach)
+        self.solver = solver(self.rest)
+        self.exact = self.solver.exact or self.pins_all
+
+    def solve(self, batch: Batch) -> Optimum:
+        (reduced, least), factor = self.reduce(batch), self.factor
+        miss = np.abs(factor.left_null.T @ ((self.e - self.E @ batch.centres) / factor.scale))
+        # Round-off in one row spreads to the others through the projection.
+        size = (np.abs(self.E) @ reduced.sizes + np.abs(self.e)) / factor.scale
+        met = (miss <= FEASIBLE * (np.abs(factor.left_null.T) @ size)).all(axis=0)
+        if met.all():
+            return self._joined(self.solver.solve(reduced), least)
+        optimum = Optimum.everywhere(-np.inf, len(least), batch.centres)
+        optimum.doubt[miss.max(axis=0) < OUT_OF_REACH * (factor.dropped + EPS)] = np.inf
+        batch.progress.advance(int((~met).sum()))
         if met.any():
-            rest = self.rest.solve(ends[:, met], sizes[:, met], progress)
-            rest.values -= squared_norm(least[:, met]) / 2
-            rest.moves = least[:, met] + self.factor.null @ rest.moves
-            optimum[met] = rest
+            optimum[met] = self._joined(self.solver.solve(reduced[met]), least[:, met])
         return optimum
 
-    def _check_conditioning(self, least: Array) -> None:
-        parts = (self.factor.V.T @ least) ** 2
-        if ((EPS / self.factor.sigma * parts).sum(axis=0) > 1e-6 * parts.sum(axis=0)).any():
-            warn(
-                "the target needs a direction that the inputs barely reach, so the result has fewer than six "
-                "digits. Lengthen the horizon, or leave that direction free"
-            )
+    def _joined(self, rest: Optimum, least: Array) -> Optimum:
+        rest.add(-squared_norm(least) / 2)
+        rest.moves = least + self.factor.null @ rest.moves
+        return rest

@@ -3,16 +3,21 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy import sparse
 
-from .._numerics.linalg import Array
+from .._numerics.linalg import Array, symmetric
 from .._problem import arguments
-from ..payoffs import Affine, Maximum, Minimum, Norm, OfOutput, Quadratic
+from .._problem.region import Region
+from ..payoffs import Affine, Maximum, Minimum, Norm, OfOutput, Opaque, Quadratic
 from ..payoffs._base import Combination, Constant, Payoff, Scaled, Sum
+from ..payoffs._recognized import Indicator, Squared
 
 MAX_FACETS = 4096  # a convex 1-norm of up to twelve states
+_MAX_SQUARES = 8  # in one form. More are merged into one, so that a long sum costs no more than a short one
 
 
 def alternatives(f: Payoff, factor: float, n: int) -> list[Payoff]:
@@ -22,11 +27,13 @@ def alternatives(f: Payoff, factor: float, n: int) -> list[Payoff]:
         return [Scaled(piece, 1.0, factor * f.offset) for piece in inner] if f.offset else inner
     if isinstance(f, OfOutput):
         return [OfOutput(f.C, piece) for piece in alternatives(f.f, factor, len(f.C))]
+    if isinstance(f, Squared) and factor < 0:
+        return [Scaled(Squared(-piece), factor) for piece in alternatives(f.inner, -1.0, n)]
     if isinstance(f, Combination):
         choices = [alternatives(piece, factor, n) for piece in f.pieces]
         if len(choices) == 1 or isinstance(f, Maximum if factor > 0 else Minimum):
             return list(itertools.chain(*choices))
-        if math.prod(map(len, choices)) <= MAX_FACETS:
+        if sum(math.log2(len(choice)) for choice in choices) <= math.log2(MAX_FACETS):
             products = [
                 (Sum if isinstance(f, Sum) else Minimum)(*choice) for choice in itertools.product(*choices)
             ]
@@ -61,31 +68,66 @@ class Square:
 
 @dataclass(frozen=True, eq=False)
 class Hypograph:
-    """The concave, piecewise-linear function  max { weights' t : T t <= A y + b }."""
+    """A concave function, as a tree of minima of affine ones.
 
-    weights: Array
-    T: Array
+    Variable j is the least of the rows that it owns. Row i is A[i] y + b[i], plus the variables whose
+    parent it is. One with no parent (-1) counts as t; or, if it has a curvature, as -curvature t^2 / 2.
+    """
+
     A: Array
     b: Array
+    owner: Array
+    parent: Array
+    curvature: Array
 
-    @classmethod
-    def zero(cls, n: int) -> "Hypograph":
-        return cls(np.zeros(0), np.zeros((0, 0)), np.zeros((0, n)), np.zeros(0))
+    @cached_property
+    def weights(self) -> Array:
+        return 1.0 * ((self.parent < 0) & (self.curvature == 0))
+
+    @cached_property
+    def T(self) -> Any:
+        """The rows as T t <= A y + b."""
+        children, rows = np.flatnonzero(self.parent >= 0), np.arange(len(self.b))
+        entries = np.concatenate([np.ones(len(rows)), -np.ones(len(children))])
+        places = np.concatenate([rows, self.parent[children]]), np.concatenate([self.owner, children])
+        return sparse.csr_array((entries, places), (len(rows), len(self.parent)))
+
+    def solution(self, levels: Array) -> tuple[Array, Array]:
+        """The variables, and by how much each row clears its own. `levels` is A y + b, in either arithmetic."""
+        children = np.flatnonzero(self.parent >= 0)
+        rows, t = levels, None
+        while True:
+            previous, t = t, np.empty((len(self.parent), levels.shape[1]), levels.dtype)
+            t[self.owner] = rows
+            np.minimum.at(t, self.owner, rows)
+            if not children.size or (
+                previous is not None and not (t < previous).any() and not (t > previous).any()
+            ):
+                return t, rows - t[self.owner]
+            rows = levels.copy()
+            np.add.at(rows, self.parent[children], t[children])
+
+    def through(self, C: Array) -> "Hypograph":
+        return replace(self, A=self.A @ C)
 
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """constant + slope' y + the squares + the hypograph's function - |C y - centre|, the last from `cone`."""
+    """constant + slope' y + the squares + the hypograph's function - |C y - centre| for each of the cones.
+
+    It is -inf outside its region.
+    """
 
     constant: float
     slope: Array
     squares: tuple[Square, ...] = ()
     hypograph: Hypograph | None = None
-    cone: tuple[Array, Array] | None = None
+    cones: tuple[tuple[Array, Array], ...] = ()
+    region: Region = Region()
 
     @property
     def quadratic(self) -> bool:
-        return self.hypograph is None and self.cone is None
+        return self.hypograph is None and not self.cones and self.region.everywhere
 
 
 def normal_form(f: Payoff, n: int, factor: float = 1.0) -> Form | None:
@@ -101,65 +143,117 @@ def normal_form(f: Payoff, n: int, factor: float = 1.0) -> Form | None:
         return Form(0.0, np.zeros(n), (Square(factor, f.P, None, arguments.sized(f.center, n, "center")),))
     if isinstance(f, Norm) and factor < 0:
         return _concave_norm(f, n, -factor)
+    if isinstance(f, Indicator) and factor * f.outside < 0:
+        return Form(0.0, np.zeros(n), region=f.region)
+    if isinstance(f, Squared) and factor < 0:
+        form = normal_form(f.inner, n, -1.0)
+        form = form and _least([form])
+        return form and _squared(form, -2 * factor)
+    if isinstance(f, OfOutput) and isinstance(f.f, Norm) and f.f.ord != 2 and factor < 0:
+        return _absolutes(-factor * f.C, -factor * arguments.sized(f.f.center, len(f.C), "center"), f.f.ord)
     if isinstance(f, OfOutput):
         form = normal_form(f.f, len(f.C), factor)
         return form and _of_output(form, f.C)
     if isinstance(f, Sum | (Minimum if factor > 0 else Maximum)):
         forms = [form for piece in f.pieces if (form := normal_form(piece, n, factor))]
         if len(forms) == len(f.pieces):
-            return _sum(forms) if isinstance(f, Sum) else _least(forms)
+            return sum_of(forms) if isinstance(f, Sum) else _least(forms)
     return None
 
 
 def _concave_norm(f: Norm, n: int, weight: float) -> Form:
     centre = weight * arguments.sized(f.center, n, "center")
     if f.ord == 2 and n > 1:
-        return Form(0.0, np.zeros(n), cone=(weight * np.eye(n), centre))
-    T = np.vstack([np.eye(n)] * 2) if f.ord == 1 else np.ones((2 * n, 1))
-    hypograph = Hypograph(np.ones(T.shape[1]), T, weight * _both_ways(n), -_both_ways(n) @ centre)
-    return Form(0.0, np.zeros(n), hypograph=hypograph)
+        return Form(0.0, np.zeros(n), cones=((weight * np.eye(n), centre),))
+    return _absolutes(weight * np.eye(n), centre, f.ord)
+
+
+def _absolutes(C: Array, centre: Array, order: float) -> Form:
+    """-|C y - centre|, in the 1-norm or the maximum norm."""
+    count = len(C) if order == 1 else 1
+    owner = np.tile(np.arange(len(C)) % count, 2)
+    graph = Hypograph(
+        np.vstack([C, -C]), np.concatenate([-centre, centre]), owner, np.full(count, -1), np.zeros(count)
+    )
+    return Form(0.0, np.zeros(C.shape[1]), hypograph=graph)
+
+
+def _squared(form: Form, curvature: float) -> Form:
+    assert form.hypograph is not None
+    return replace(form, hypograph=replace(form.hypograph, curvature=curvature * form.hypograph.weights))
 
 
 def _of_output(form: Form, C: Array) -> Form:
     squares = tuple(replace(square, C=square.outputs(C)) for square in form.squares)
-    hypograph = form.hypograph and replace(form.hypograph, A=form.hypograph.A @ C)
-    cone = form.cone and (form.cone[0] @ C, form.cone[1])
-    return Form(form.constant, form.slope @ C, squares, hypograph, cone)
+    cones = tuple((inner @ C, centre) for inner, centre in form.cones)
+    hypograph = form.hypograph and form.hypograph.through(C)
+    return Form(form.constant, form.slope @ C, squares, hypograph, cones, form.region.through(C))
 
 
 def _together(parts: list[Hypograph]) -> Hypograph:
-    weights, T, A, b = zip(*(vars(part).values() for part in parts), strict=True)
-    return Hypograph(np.concatenate(weights), block_diag(*T), np.vstack(A), np.concatenate(b))
+    rows, variables = (
+        np.cumsum([0, *(len(p.b) for p in parts)]),
+        np.cumsum([0, *(len(p.parent) for p in parts)]),
+    )
+    return Hypograph(
+        np.vstack([part.A for part in parts]),
+        np.concatenate([part.b for part in parts]),
+        np.concatenate([part.owner + first for part, first in zip(parts, variables, strict=False)]),
+        np.concatenate(
+            [np.where(p.parent < 0, -1, p.parent + first) for p, first in zip(parts, rows, strict=False)]
+        ),
+        np.concatenate([part.curvature for part in parts]),
+    )
 
 
-def _sum(forms: list[Form]) -> Form | None:
-    parts, cones = [f.hypograph for f in forms if f.hypograph], [f.cone for f in forms if f.cone]
-    if len(cones) > 1:
-        return None
-    return Form(
+def sum_of(forms: list[Form]) -> Form:
+    parts = [form.hypograph for form in forms if form.hypograph]
+    total = Form(
         sum(form.constant for form in forms),
         np.sum([form.slope for form in forms], axis=0),
         tuple(square for form in forms for square in form.squares),
         _together(parts) if parts else None,
-        cones[0] if cones else None,
+        tuple(cone for form in forms for cone in form.cones),
+        reduce(Region.__and__, (form.region for form in forms)),
     )
+    return _merged(total) if len(total.squares) > _MAX_SQUARES else total
+
+
+def _merged(form: Form) -> Form:
+    """One square in place of many, about the state that is nearest to all their centres."""
+    eye = np.eye(len(form.slope))
+    outputs = [square.outputs(eye) for square in form.squares]
+    terms = [(C.T @ s.times(C), C.T @ s.times(s.centre)) for s, C in zip(form.squares, outputs, strict=True)]
+    signs = np.sign([P.trace() for P, _ in terms])
+    hessians, pulls = map(np.array, zip(*terms, strict=True))
+    metric = np.tensordot(signs, hessians, 1)
+    unit = np.sqrt(np.abs(metric.diagonal())) + (metric.diagonal() == 0)
+    centre = np.linalg.lstsq(metric / np.outer(unit, unit), signs @ pulls / unit, rcond=None)[0] / unit
+    constant, slope = form.constant, 0 * form.slope
+    for square, C in zip(form.squares, outputs, strict=True):
+        miss = C @ centre - square.centre
+        pull = square.times(miss)
+        constant, slope = constant + miss @ pull / 2, slope + C.T @ pull
+    merged = Square(1.0, symmetric(hessians.sum(axis=0)), None, centre)
+    return replace(form, constant=constant - slope @ centre, slope=form.slope + slope, squares=(merged,))
 
 
 def _least(forms: list[Form]) -> Form | None:
-    """One more variable, below each piece's own."""
-    if any(form.squares or form.cone for form in forms):
+    """One more variable, with a row for each piece."""
+    parts = [form.hypograph for form in forms if form.hypograph]
+    curved = any(form.squares or form.cones or not form.region.everywhere for form in forms)
+    if curved or any(part.curvature.any() for part in parts):
         return None
-    n = len(forms[0].slope)
-    empty = Hypograph.zero(n)
-    inner = _together([empty, *(form.hypograph for form in forms if form.hypograph)])
-    own, column = np.zeros((len(forms), len(inner.weights))), 0
-    for row, form in zip(own, forms, strict=True):
-        weights = (form.hypograph or empty).weights
-        row[column : column + len(weights)], column = -weights, column + len(weights)
-    T = np.block([[np.ones((len(forms), 1)), own], [np.zeros((len(inner.b), 1)), inner.T]])
-    A = np.vstack([[form.slope for form in forms], inner.A])
-    b = np.concatenate([[form.constant for form in forms], inner.b])
-    return Form(0.0, np.zeros(n), hypograph=Hypograph(np.eye(T.shape[1])[0], T, A, b))
+    slopes, constants = np.array([form.slope for form in forms]), np.array([form.constant for form in forms])
+    graph = _together(
+        [Hypograph(slopes, constants, np.zeros(len(forms), int), np.array([-1]), np.zeros(1)), *parts]
+    )
+    rows = np.concatenate(
+        [[-1], *([i] * len(f.hypograph.parent) for i, f in enumerate(forms) if f.hypograph)]
+    )
+    return Form(
+        0.0, 0 * slopes[0], hypograph=replace(graph, parent=np.where(graph.parent < 0, rows, graph.parent))
+    )
 
 
 def outputs_of(f: Payoff) -> tuple[Payoff, Array | None]:
@@ -167,6 +261,9 @@ def outputs_of(f: Payoff) -> tuple[Payoff, Array | None]:
     if isinstance(f, Scaled):
         inner, C = outputs_of(f.inner)
         return (f, None) if C is None else (Scaled(inner, f.factor, f.offset), C)
+    if isinstance(f, Opaque):
+        inner, C = outputs_of(f.f)
+        return (f, None) if C is None else (Opaque(inner), C)
     if isinstance(f, OfOutput):
         inner, C = outputs_of(f.f)
         return inner, f.C if C is None else C @ f.C

@@ -1,63 +1,136 @@
 """What every solver of the remaining supremum takes and gives."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
-from .._numerics.linalg import Array
+from .._numerics.linalg import Array, quadratic_form, squared_norm
 from .._numerics.progress import Progress
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """(y - centre)' P (y - centre) / 2 + slope' (y - centre): the part of a payoff that the propagator holds."""
+
+    P: Array
+    centre: Array
+    slope: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Limits along the way: lower <= levels + M v <= upper, with the levels in the `Batch`."""
+
+    M: Any
+    lower: Array
+    upper: Array
+    root: Array  # a factor of G, for the problem without these limits
 
 
 @dataclass(frozen=True, eq=False)
 class Reach:
     """How the inputs move the final state."""
 
-    L: Array  # of full column rank
-    shift: Array | None = None
+    L: Any  # of full column rank, unless there is a path
+    shift: Shift | None = None
+    path: Path | None = None
+    weight: Any = None  # for a long path, sparse like L and M: the effort is then v' weight v / 2
 
     @property
     def W(self) -> Array:
         """The curvature in v of the effort and the shift together."""
         eye = np.eye(self.L.shape[1])
-        return eye if self.shift is None else eye + self.L.T @ self.shift @ self.L
+        return eye if self.shift is None else eye + self.L.T @ self.shift.P @ self.L
+
+    def effort(self, moves: Array) -> Array:
+        return (squared_norm(moves) if self.weight is None else quadratic_form(self.weight, moves)) / 2
 
 
-@dataclass(eq=False)
+@dataclass(slots=True, eq=False)
+class Batch:
+    """Centres, as columns. A solver advances `progress` by their number."""
+
+    centres: Array
+    sizes: Array  # of the terms that were summed to give the centres, and so of their round-off
+    progress: Progress
+    base: Array | None = None  # what will be added to each value: a proof's gap is relative to the sum
+    bounds: bool = False  # prove every state, however many there are
+    levels: Array | None = None  # of the path's rows
+    level_sizes: Array | None = None
+    free_ends: Array | None = None  # with a path: where the plant would end without it
+    slopes: Array | None = None  # one more linear payoff for each centre; only `Convex` takes it
+
+    @classmethod
+    def at(cls, centres: Array) -> "Batch":
+        return cls(centres, np.abs(centres), Progress())
+
+    def __len__(self) -> int:
+        return self.centres.shape[1]
+
+    def __getitem__(self, which: Any) -> "Batch":
+        arrays = {
+            name: getattr(self, name)
+            for name in ("centres", "sizes", "base", "levels", "level_sizes", "free_ends", "slopes")
+        }
+        return replace(self, **{name: X[..., which] for name, X in arrays.items() if X is not None})
+
+
+class Flag:
+    """What a global optimisation has to say of one state."""
+
+    UNSETTLED = 1  # a search saw signs that it had not found the best
+    BLIND = 2  # a search found no finite point, though there may be one
+    OPEN = 4  # a proof did not close
+
+
+@dataclass(slots=True, eq=False)
 class Optimum:
     """For each centre. The value is -inf where nothing is feasible, and inf where there is no bound."""
 
     values: Array
     moves: Array  # the maximising v, as columns
-    unsettled: Array  # a search saw signs that it had not found the best
-    blind: Array  # a search found no finite point, though there may be one
+    ends: Array  # the final states
+    doubt: Array  # what round-off may have done to the value; inf if an infinite value is unproven
+    ceilings: Array  # no input earns more; inf where nothing is proven
+    flags: Array
 
     @classmethod
-    def proven(cls, values: Array, moves: Array) -> "Optimum":
-        return cls(values, moves, np.zeros(len(values), bool), np.zeros(len(values), bool))
+    def exact(cls, values: Array, moves: Array, ends: Array, doubt: Array) -> "Optimum":
+        return cls(values, moves, ends, doubt, values.copy(), np.zeros(len(values), np.uint8))
 
     @classmethod
-    def everywhere(cls, value: float, rank: int, count: int) -> "Optimum":
-        return cls.proven(np.full(count, value), np.zeros((rank, count)))
+    def everywhere(cls, value: float, rank: int, centres: Array, doubt: float = 0.0) -> "Optimum":
+        count = centres.shape[1]
+        return cls.exact(
+            np.full(count, value), np.zeros((rank, count)), centres.copy(), np.full(count, doubt)
+        )
 
-    def repeated(self, count: int) -> "Optimum":
-        """This one centre's optimum, `count` times."""
-        return Optimum(*(array.repeat(count, axis=-1) for array in vars(self).values()))
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.values, self.moves, self.ends, self.doubt, self.ceilings, self.flags
 
-    def __getitem__(self, which: Array) -> "Optimum":
-        return Optimum(*(array[..., which] for array in vars(self).values()))
+    def __getitem__(self, which: Any) -> "Optimum":
+        return Optimum(*(array[..., which] for array in self._arrays()))
 
-    def __setitem__(self, which: Array | slice, other: "Optimum") -> None:
-        for array, new in zip(vars(self).values(), vars(other).values(), strict=True):
+    def __setitem__(self, which: Any, other: "Optimum") -> None:
+        for array, new in zip(self._arrays(), other._arrays(), strict=True):
             array[..., which] = new
+
+    def add(self, change: Array) -> None:
+        self.values, self.ceilings = self.values + change, self.ceilings + change
+
+    def keep_better(self, other: "Optimum") -> None:
+        """Of two branches. The loser's doubt counts only as far as it could overturn the result."""
+        wins, flags = other.values > self.values, self.flags | other.flags
+        ceilings = np.maximum(self.ceilings, other.ceilings)
+        loser = np.where(wins, self.doubt, other.doubt)
+        lead = np.abs(other.values - self.values)
+        self[wins] = other[wins]
+        self.doubt = np.where(loser == np.inf, np.inf, np.fmax(self.doubt, loser - lead))
+        self.ceilings, self.flags = ceilings, flags
 
 
 class Solver(Protocol):
     exact: bool
 
-    def solve(self, centres: Array, sizes: Array, progress: Progress) -> Optimum:
-        """`sizes` bounds the terms that were summed to give the centres, and so their round-off.
-
-        Advances `progress` by the number of centres.
-        """
-        ...
+    def solve(self, batch: Batch) -> Optimum: ...

@@ -1,7 +1,9 @@
 """A user's plain function, called on many states at once whether or not it is vectorised."""
 
+import dis
 from collections.abc import Callable
 from contextvars import ContextVar
+from types import TracebackType
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,17 @@ import numpy as np
 from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array
 from .._problem.arguments import show
+from .tape import math_calls
 
 # While `probe` runs: the list in which failures of floating-point range are noted.
 _range_failures: ContextVar[list[Any] | None] = ContextVar("range_failures", default=None)
+
+_AGREEMENT = 1e-11  # relative: what a different order of operations may change, with a margin
+_NUDGE = 1e-14  # a few dozen round-offs
+
+
+class Undefined(ArgumentError):
+    """A function returned NaN where it is needed."""
 
 
 class BatchFunction:
@@ -49,15 +59,20 @@ class BatchFunction:
             return None
         values = values.astype(float).ravel()
         sample = range(count) if everywhere else (values.argmax(), values.argmin(), count * 5 // 13)
-        return values if all(self._agrees(x[:, i], values[i]) for i in sample) else None
+        return values if all(self.agrees(x[:, i], values[i]) for i in sample) else None
 
-    def _agrees(self, state: Array, value: float) -> bool:
+    def agrees(self, state: Array, value: float) -> bool:
+        """Whether another way to compute the function, which gave `value`, is the same but for round-off."""
         single = self._one(state.copy())
         gap = abs(single - value)
-        if single == value or gap <= 1e-11 * abs(single) < np.inf or (single != single and value != value):
+        if (
+            single == value
+            or gap <= _AGREEMENT * abs(single) < np.inf
+            or (single != single and value != value)
+        ):
             return True
         # On the edge of a jump, or deep in a sine, the order of a sum is enough to part the two.
-        nudges = 1 + 1e-14 * np.random.default_rng(0).normal(size=(8, len(state)))
+        nudges = 1 + _NUDGE * np.random.default_rng(0).normal(size=(8, len(state)))
         nearby = [self._one(state * nudge) for nudge in nudges]
         return any(
             other == value or (other != single and abs(other - single) >= gap / 30) for other in nearby
@@ -87,8 +102,17 @@ class BatchFunction:
 
 
 def _is_domain_error(error: Exception) -> bool:
-    """As from math.log, after math.exp has underflowed to zero."""
-    return type(error) is ValueError and str(error).startswith(("math domain", "expected a positive input"))
+    """As from math.log, after math.exp has underflowed to zero: a plain ValueError that no code raised itself."""
+    last = error.__traceback__
+    while last is not None and last.tb_next is not None:
+        last = last.tb_next
+    if type(error) is not ValueError or last is None:
+        return False
+    return math_calls(last.tb_frame, last.tb_lasti) != [] and not _raises(last)
+
+
+def _raises(where: TracebackType) -> bool:
+    return dis.opname[where.tb_frame.f_code.co_code[where.tb_lasti]].startswith(("RAISE", "RERAISE"))
 
 
 def probing() -> bool:
@@ -108,19 +132,31 @@ def evaluate(function: Callable[[Array], Array], x: Array, name: str) -> Array:
     return values
 
 
+class probing_context:
+    """Within it, failures of floating-point range raise nothing, and are noted in the list that it gives."""
+
+    def __enter__(self) -> list[Any]:
+        failures: list[Any] = []
+        self._token = _range_failures.set(failures)
+        self._state = np.errstate(
+            all="ignore", over="call", under="call", call=lambda *kind: failures.append(kind)
+        )
+        self._state.__enter__()
+        return failures
+
+    def __exit__(self, *exception: Any) -> None:
+        self._state.__exit__(*exception)
+        _range_failures.reset(self._token)
+
+
 def probe(function: Callable[[Array], Array], x: Array, name: str) -> tuple[Array, bool]:
     """Values at states that a search is only trying, and whether some were lost.
 
     Far out, a sound formula such as log(1 + exp(x)) overflows. NaN and +inf that come with an
     overflow or an underflow say nothing about the payoff, so those states count as -inf.
     """
-    failures: list[Any] = []
-    token = _range_failures.set(failures)
-    try:
-        with np.errstate(all="ignore", over="call", under="call", call=lambda *kind: failures.append(kind)):
-            values = function(x)
-    finally:
-        _range_failures.reset(token)
+    with probing_context() as failures:
+        values = function(x)
     if values.max(initial=0.0) < np.inf:
         return values, False
     if failures:
@@ -132,7 +168,7 @@ def probe(function: Callable[[Array], Array], x: Array, name: str) -> tuple[Arra
 def _refuse_nan(values: Array, x: Array, name: str) -> None:
     bad = np.isnan(values)
     if bad.any():
-        raise ArgumentError(
+        raise Undefined(
             f"{name} returned NaN at the state {show(x[:, bad.argmax()])}. It must be defined for every "
-            "state; to forbid one, return -inf from a payoff or inf from a cost"
+            "state in the target; to forbid one, return -inf from a payoff or inf from a cost"
         )

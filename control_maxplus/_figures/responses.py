@@ -1,34 +1,90 @@
-"""Several time responses on common axes."""
+"""Signals against time."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import control as ct
 import numpy as np
 
-from .canvas import control_plot, panels
+from .._numerics.linalg import Array
+from .canvas import Axes, control_plot, panels
 
 _STYLES = ("-", "--", "-.", ":")
+_MAX_PANELS = 8  # with more signals than this, the states share one panel and the inputs another
+_MAX_LEGEND = 8
 
 
-def response_plot(responses: dict[str, ct.TimeResponseData], ax: Any) -> ct.ControlPlot:
-    """States and inputs against time, one line for each labelled response."""
+def held(inputs: Array) -> Array:
+    """For drawing as steps: the last sample, which has no input, repeats the one before."""
+    return np.concatenate([inputs[..., :-1], inputs[..., -2:-1] if inputs.shape[-1] > 1 else inputs], axis=-1)
+
+
+def response_plot(
+    responses: dict[str, ct.TimeResponseData], time: Array, marks: dict[str, Array], note: str, ax: Axes
+) -> ct.ControlPlot:
+    """States and inputs, one line for each labelled response.
+
+    `marks` holds limits and references by their label, as arrays (lines, signals, samples).
+    """
     first = next(iter(responses.values()))
-    everything = ax is not None and np.size(ax) == first.nstates + first.ninputs
-    signals = [("x", i, label) for i, label in enumerate(first.state_labels[: None if everything else 6])]
-    signals += [("u", i, label) for i, label in enumerate(first.input_labels[: None if everything else 2])]
-    axes = panels(ax, len(signals), 1, sharex=True)
-    drawn: list[list[Any]] = []
-    shared = axes[0] is axes[-1]
-    for row, (one, (kind, i, label)) in enumerate(zip(axes, signals, strict=True)):
-        drawn.append([])
+    labels, n = [*first.state_labels, *first.input_labels], first.nstates
+    apart = len(labels) <= _MAX_PANELS or np.size(ax) == len(labels)  # type: ignore[arg-type]
+    axes = panels(ax, len(labels) if apart else 2, 1, sharex=True)
+    drawn: list[list[Any]] = [[] for _ in axes]
+    alone = apart and axes[0] is not axes[-1]
+    for i, label in enumerate(labels):
+        row, style = i if apart else int(i >= n), "steps-post" if i >= n else "default"
         for j, (name, run) in enumerate(responses.items()):
-            style = {
-                "color": f"C{row if shared else j}",
-                "drawstyle": "steps-post" if kind == "u" else "default",
-            }
-            text = f"{label}, {name}" if shared else name
-            drawn[-1] += one.plot(run.t, getattr(run, kind)[i], _STYLES[j % 4], label=text, **style)
-        one.set_ylabel("states and inputs" if shared else label)
-    axes[0].legend()
+            signal = run.x[i] if i < n else held(run.u[i - n])
+            text = name if alone or (not apart and i == 0) else f"{label}, {name}" if apart else None
+            color = f"C{i if apart and not alone else j}"
+            drawn[row] += axes[row].plot(
+                run.t, signal, _STYLES[j % 4], label=text, color=color, drawstyle=style
+            )
+        for text, lines in marks.items():
+            for line in lines[np.isfinite(lines[:, i]).any(axis=1), i]:
+                _mark(axes[row], time, line, text, style)
+        axes[row].set_ylabel(
+            label if alone else "states and inputs" if axes[0] is axes[-1] else ("states", "inputs")[i >= n]
+        )
+    entries = {
+        text: handle for one in axes for handle, text in zip(*one.get_legend_handles_labels(), strict=True)
+    }
+    axes[0].legend(entries.values(), entries, fontsize="small")
+    axes[-1].set_xlabel(f"time{note}")
+    return control_plot(drawn, axes, (len(axes), 1))
+
+
+def _mark(ax: Any, time: Array, line: Array, text: str, style: str) -> None:
+    line = np.where(np.isfinite(line), line, np.nan)
+    marker = "x" if np.isnan(line[1:-1]).any() else ""  # a limit at a single step has no line
+    color = "firebrick" if text == "limit" else "0.4"
+    ax.plot(time, line, ":", marker=marker, color=color, linewidth=1.3, label=text, drawstyle=style)
+
+
+def gain_plot(
+    time: Array,
+    K: Array,
+    feedforward: Array,
+    S: Array,
+    states: Sequence[str],
+    inputs: Sequence[str],
+    ax: Axes,
+) -> ct.ControlPlot:
+    axes, drawn = panels(ax, 3, 1, sharex=True), []
+    rows = {
+        "K": (K.reshape(len(K), K.shape[1] * K.shape[2]), [f"{x} to {u}" for u in inputs for x in states]),
+        "feedforward": (feedforward, inputs),
+        "diagonal of S": (S.diagonal(0, 1, 2), states),
+    }
+    for one, (title, (values, labels)) in zip(axes, rows.items(), strict=True):
+        stepped = len(values) < len(time)
+        values = np.concatenate([values, values[-1:]]) if stepped else values
+        drawn.append(one.plot(time[: len(values)], values, drawstyle="steps-post" if stepped else "default"))
+        for line, label in zip(drawn[-1], labels, strict=True):
+            line.set_label(f"{title}: {label}" if axes[0] is axes[-1] else label)
+        one.set_ylabel("gains" if axes[0] is axes[-1] else title)
+        if len(labels) <= _MAX_LEGEND:
+            one.legend(fontsize="small")
     axes[-1].set_xlabel("time")
-    return control_plot(drawn, axes, (len(signals), 1))
+    return control_plot(drawn, axes, (3, 1))

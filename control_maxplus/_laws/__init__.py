@@ -1,24 +1,12 @@
-"""The optimal value and inputs of a problem with a payoff: one law for each kind of problem."""
+"""The optimal value and inputs of a problem with a payoff: one law for each kind of problem.
 
-import math
+`Checked` is the way in. It asks a law, weighs the doubt that comes with the answer, and asks again in
+more digits where that is too large.
 
-from .._envelope import Terminal
-from .._riccati.flow import Flow
-from .affine import AffineLaw
-from .general import GeneralLaw
-from .infinite import StationaryLaw
-from .interface import Law
-from .quadratic import QuadraticLaw
+May import `_riccati`, `_envelope` and all that they may.
+"""
 
-__all__ = ["Law", "law_for"]
+from .checked import Checked, Misread
+from .interface import Decision, Feedback, Plan, Request
 
-
-def law_for(flow: Flow, terminal: Terminal) -> Law:
-    if flow.horizon == math.inf:
-        return StationaryLaw(flow, terminal)
-    if not terminal.targeted:
-        if terminal.centred is not None:
-            return QuadraticLaw(flow, *terminal.centred)
-        if terminal.lifted is not None and flow.unshifted is None:
-            return AffineLaw(flow, *terminal.lifted)
-    return GeneralLaw(flow, terminal)
+__all__ = ["Checked", "Decision", "Feedback", "Misread", "Plan", "Request"]

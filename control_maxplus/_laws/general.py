@@ -1,127 +1,166 @@
 """A finite horizon with any payoff and target: one supremum, then one Riccati sweep."""
 
-from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from .._envelope import Optimum, Reach, Terminal
-from .._numerics.errors import ConvergenceError, FiniteEscape
-from .._numerics.linalg import Array, symmetric
+from .._envelope import Terminal
+from .._numerics.errors import ConvergenceError, Unresolved
+from .._numerics.linalg import TINY, Array, output_factor, quadratic_form, row_norms
+from .._numerics.precise import is_precise, like, rounded
 from .._numerics.progress import Progress
-from .._riccati import recursion as riccati
-from .._riccati.critical import unbounded
+from .._problem.region import FEASIBLE
+from .._riccati import recursion
 from .._riccati.flow import Flow
-from .._riccati.modes import unobservable_growth
 from .._riccati.propagator import Propagator
-from .interface import Feedback, Law
-from .stage import Stage, require_feasible
-from .sweep import sweep
+from .interface import TRUSTED, Decision, Feedback, Law, Plan, Recent, Request, not_affine, scale_of
+from .pinned import pinned_feedback
+from .rollout import rollout, running_payoff
+from .stage import Stage
 
-_CACHED_STAGES = 4
+_CORRECTED = (
+    1e-7  # a direction with less reach than this would need a correction larger than the miss is worth
+)
 
 
 class GeneralLaw(Law):
-    def __init__(self, flow: Flow, terminal: Terminal) -> None:
-        self.stated, self.terminal, self.horizon = flow.problem, terminal, int(flow.horizon)
-        if flow.unshifted is None:
-            directions, calmed = unobservable_growth(flow.problem)
-            if directions.size and terminal.ignores(directions, flow.problem.weights**-0.5):
-                flow = Flow(calmed, flow.horizon)
-        self.flow, self.problem = flow, flow.problem
-        try:
-            self.first = Stage(flow.whole, terminal)
-        except FiniteEscape:
-            raise unbounded(self.stated, self.horizon) from None
-        self._later: dict[int, Stage] = {}
-        self.exact = self.first.solver.exact
-        self.linear = terminal.at_origin and self.first.factor.rank == self.problem.n
-        if flow.whole.shift is not None:
-            self._check_resolved()
+    def __init__(self, flow: Flow, terminal: Terminal, soft: bool = False) -> None:
+        self.flow, self.problem, self.terminal, self.soft = flow, flow.problem, terminal, soft
+        self.horizon = int(flow.horizon)
+        self._stages, self._pushes = Recent(20 * self.problem.order**2), Recent(10 * self.problem.order**2)
+        self.units = row_norms(flow.whole.L[: self.problem.n])
+        self.exact = self._stage(0).solver.exact
 
-    def _check_resolved(self) -> None:
-        """Letting an unstable mode go can cost next to nothing. If the payoff does not mind either, the
-        optimum lies further out than floating point can follow."""
-        free = _free_directions(self.flow.whole)
-        if free:  # those of an input that costs nothing are there from the first steps, and do no harm
-            free -= _free_directions(self.flow.last(min(self.horizon, self.problem.n)))
-        if free > 0 and not self.first.restrained():
-            words = self.problem.convention
-            raise ConvergenceError(
-                f"an unstable mode is held back neither by {words.state_weight} nor by {words.terminal} or the "
-                f"target, and at this horizon the {words.value} is infinite or beyond floating point. Give "
-                f"that mode some weight in {words.state_weight}, or shorten the horizon"
-            )
+    @cached_property
+    def affine(self) -> bool:  # type: ignore[override]
+        """One quadratic, and equalities that can be met from every state."""
+        regions, equalities = self.terminal.regions, self.terminal.regions[0].equalities
+        if len(regions) > 1 or equalities is None or regions[0].faces or regions[0].balls:
+            return False
+        if self.terminal.quadratic is None and len(equalities[0]) < self.problem.n:
+            return False
+        return output_factor(equalities[0], self._stage(0).reach.L).rank == len(equalities[0])
+
+    def feedback(self, steps: int) -> Feedback:
+        if not self.affine:
+            raise not_affine()
+        return pinned_feedback(self.flow, self.terminal, steps)
 
     def _stage(self, step: int) -> Stage:
-        if step == 0:
-            return self.first
-        if step not in self._later:
-            if len(self._later) >= _CACHED_STAGES:
-                self._later.clear()
-            self._later[step] = Stage(self.flow.last(self.horizon - step), self.terminal)
-        return self._later[step]
+        if (stage := self._stages.get(step)) is None:
+            stage = self._joined(self.flow.last(self.horizon - step), self.terminal)
+            if stage.stretch.shift is not None and not self.soft:
+                self._check_held(stage, step)
+            self._stages[step] = stage
+        return stage
 
-    def _bounded(self, values: Array) -> Array:
-        if (values == np.inf).any():
-            raise unbounded(self.stated, self.horizon)
-        return values
+    def _joined(self, stretch: Propagator, terminal: Terminal) -> Stage:
+        problem = self.problem
+        return Stage(
+            stretch,
+            terminal,
+            problem.state_origin(self.horizon),
+            problem.running_size,
+            self.units,
+            soft=self.soft,
+        )
 
-    def value(self, x: Array, progress: Progress) -> Array:
-        return self._bounded(self.first.values(x, progress))
+    def _check_held(self, stage: Stage, step: int) -> None:
+        """Letting an unstable mode go can cost next to nothing. If the payoff does not mind either, the
+        optimum lies further out than double precision can follow."""
+        free = stage.free_moves()
+        if not free.size:
+            return
+        # Those of an input that costs nothing are there from the first steps, and do no harm.
+        early = self._joined(
+            self.flow.last(min(self.horizon - step, self.problem.n)), self.terminal
+        ).free_moves()
+        if free.shape[1] <= early.shape[1] or self.terminal.restrains(stage.reach, free, stage.origin[:, 0]):
+            return
+        stage.in_doubles = False
+        if not (stage.decimal_solvers and stage.resolved()):
+            words = self.problem.convention
+            raise Unresolved(
+                ConvergenceError(
+                    f"an unstable mode is held back neither by {words.state_weight} nor by {words.terminal} or the "
+                    f"target, and at this horizon the {words.value} is infinite or beyond floating point. Give "
+                    f"that mode some weight in {words.state_weight}, or shorten the horizon"
+                )
+            )
 
-    def feasible(self, x: Array, step: int) -> Array:
-        return self._stage(step).values(x, Progress()) > -np.inf
+    def _push(self, step: int) -> tuple[Array, Array, float]:
+        """The input is gain @ x + push @ costates, with this relative error."""
+        if (found := self._pushes.get(step)) is None:
+            rest = self.flow.last(self.horizon - step - 1)
+            now = next(recursion.recursion(self.problem, rest.P, step + 1))
+            reach = rest.F[: self.problem.n] @ now.data.B * (self.problem.discount * rest.decay**2)
+            self._pushes[step] = found = now.gain, now.root @ (reach @ now.root).T, rest.error * now.growth
+        return found
 
-    def _optima(self, x: Array, step: int, progress: Progress) -> Iterator[tuple[slice, Optimum]]:
-        for block, optimum in self._stage(step).optima(x, progress):
-            self._bounded(optimum.values)
-            require_feasible(optimum, x[:, block])
-            yield block, optimum
+    def decide(self, x: Array, step: int, request: Request) -> Decision:
+        x = self.problem.deviations(x, step)
+        decision = self._stage(step).decide(x, request)
+        if request.inputs:
+            assert decision.costates is not None
+            gain, push, error = self._push(step)
+            decision.inputs = self.problem.true_inputs(
+                gain.dot(x) + push.dot(like(decision.costates, x)), step
+            )
+            decision.doubt = decision.doubt + error
+        return decision
 
-    def _costates(self, x: Array, step: int, progress: Progress) -> Iterator[tuple[slice, Array]]:
-        for block, optimum in self._optima(x, step, progress):
-            yield block, self._stage(step).costates(optimum)
+    def follow(self, x: Array, step: int, costates: Array) -> Array | None:
+        gain, push, error = self._push(step)
+        inputs = gain.dot(self.problem.deviations(x, step)) + push.dot(like(costates, gain))
+        return self.problem.true_inputs(inputs, step) if error < TRUSTED else None
 
-    def costates(self, x: Array, step: int, progress: Progress) -> Array:
-        return np.hstack([costates for _, costates in self._costates(x, step, progress)])
+    def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
+        problem, stage, rest = self.problem, self._stage(0), self.flow.last(self.horizon - steps)
+        x0 = problem.deviations(x0, 0)
+        start = stage.decide(x0, Request(Progress()))
+        if not np.isfinite(start.values[0]):
+            return Plan.none(start)
+        assert start.costates is not None
+        sweep = recursion.Sweep(problem, rest.P, steps).last(steps)
+        costate = like(start.costates[:, 0], x0).dot(rest.F[: problem.n]) * rest.decay**2
+        states, inputs = rollout(sweep, x0[:, 0], costate, progress)
+        start.doubt = start.doubt + rest.error * max((step.growth for step in sweep), default=1.0)
+        if 0 < steps == self.horizon:
+            start.doubt += self._land(sweep, states, inputs, start)
+        return Plan.of(problem, states, inputs.reshape(steps, problem.m), start)
 
-    def inputs(self, x: Array, step: int, progress: Progress, costates: Array | None = None) -> Array:
-        rest = self.flow.last(self.horizon - step - 1)
-        now = riccati.step(self.problem, rest.P)
-        push, inputs = now.root @ now.root.T @ (rest.F @ self.problem.B).T, now.gain @ x
-        for block, p in self._costates(x, step, progress) if costates is None else [(slice(None), costates)]:
-            inputs[:, block] += push @ p
-        return inputs
+    def _land(self, sweep: list[recursion.Step], states: Array, inputs: Array, start: Decision) -> float:
+        """Correct the plan's end, and return the doubt that is left: it must end as foreseen, and earn as much.
 
-    def plan(self, x0: Array, steps: int, progress: Progress) -> list[Feedback]:
-        stage, rest = self.first, self.flow.last(self.horizon - steps)
-        [(_, optimum)] = self._optima(x0[:, None], 0, progress)
-        plan = sweep(self.problem, rest.P, rest.F.T @ stage.costates(optimum)[:, 0], steps, progress)
-        if steps < self.horizon or stage.factor.sigma.min(initial=1.0) > 1e-3:
-            return plan
-        # A direction that the inputs barely reach has a huge costate, whose round-off makes the plan
-        # miss its end point. The miss is small, and so is the costate that corrects it.
-        x = x0
-        for gain, offset in plan:
-            x = self.problem.A @ x + self.problem.B @ (gain @ x + offset)
-        miss = (stage.stretch.F @ x0 - x)[:, None] + stage.reach.L @ optimum.moves
-        move = stage.factor.solve(miss)
-        if not np.linalg.norm(move) < 1e-3 * np.linalg.norm(optimum.moves):
-            return plan
-        extra = sweep(self.problem, rest.P, stage.factor.solve_transposed(move)[:, 0], steps, progress)
-        return [(gain, offset + more) for (gain, offset), (_, more) in zip(plan, extra, strict=True)]
+        The correction is added and not simulated again, which would bring new round-off of the same size.
+        """
+        assert start.ends is not None and start.costates is not None
+        problem, stage, n = self.problem, self._stage(0), self.problem.n
+        factor, costate = stage.factor, rounded(start.costates[:, 0])
+        end = like(start.ends[:, 0], states) - like(stage.origin[:, 0], states)
+        last = np.abs(rounded(sweep[-1].data.A[:n])) @ np.abs(rounded(states[-2])) + np.abs(
+            rounded(end) + stage.origin[:, 0]
+        )
+        last = stage.with_whole_state(last[:, None])[:, 0]
+        miss = rounded(end - states[-1, :n])
+        if (np.abs(miss) > FEASIBLE**1.5 * last).any():
+            move = (factor.sigma > _CORRECTED)[:, 0] * (factor.V.T @ factor.solve(miss[:, None]))[:, 0]
+            extra = like(np.pad(stage.to_costates @ move, (0, problem.order - n)), states)
+            more = rollout(sweep, 0 * states[0], extra, Progress())
+            states += more[0]
+            inputs += more[1]
+            miss = rounded(end - states[-1, :n])
 
-    def hessian(self) -> Array:
-        if not self.linear:
-            return super().hessian()
-        moves = self.first.factor.solve(self.first.stretch.F)
-        return self.first.stretch.P - symmetric(moves.T @ moves)
-
-    def gain(self, step: int) -> Array:
-        return self.inputs(np.eye(self.problem.n), step, Progress()) if self.linear else super().gain(step)
-
-
-def _free_directions(stretch: Propagator) -> int:
-    """How many ways there are to move the final state for next to nothing; 0 past an escape."""
-    curvature = np.linalg.eigvalsh(Reach(stretch.L, stretch.shift).W)
-    return int((curvature < 1e-9).sum()) if curvature.min(initial=0.0) > -1e-9 else 0
+        quadratic, terms, running = stage.quadratic(states[:1].T)
+        reach = like(start.costates[:, 0], states).dot(stage.stretch.L[:n])
+        foreseen = -reach.dot(reach) / 2
+        if stage.stretch.shift is not None:
+            foreseen += quadratic_form(stage.stretch.shift[:n, :n], end) / -2
+        paid = running_payoff(problem, states, inputs)
+        slip = np.abs(rounded(paid - quadratic - stage.stretch.decay**2 * foreseen)) + stage.weight * np.abs(
+            costate
+        ) @ np.abs(miss)
+        doubt = slip / scale_of(start.values, running + np.abs(rounded(paid)), terms + float(abs(foreseen)))
+        # With a target, a policy must still find it in reach from the last states of this plan.
+        outside = self.terminal.targeted and (np.abs(miss) / (FEASIBLE * last + TINY)).max() / 10
+        return max(float(doubt[0]), 0.0 if is_precise(states) else TRUSTED * 100 * outside)

@@ -1,55 +1,152 @@
 """What every law provides. States are columns, and values are those of the maximisation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
-from .._numerics.errors import ArgumentError
-from .._numerics.linalg import Array
+from .._numerics.errors import ArgumentError, NotAffineError, UnboundedError
+from .._numerics.linalg import TINY, Array
+from .._numerics.precise import rounded
 from .._numerics.progress import Progress
+from .._problem.problem import Problem
 
-# One step of a plan: input = gain @ x + offset.
-Feedback = tuple[Array, Array | float]
+TRUSTED = 1e-8  # an answer with less relative doubt needs no more digits
+# A value is judged against itself, but where it is near zero against this share of its honest parts,
+_PARTS = 1e-4
+# and where those are zero too, against this share of the terms that cancel in it.
+_TERMS = 1e-22
+
+
+@dataclass(slots=True, eq=False)
+class Request:
+    progress: Progress
+    inputs: bool = False
+    bounds: bool = False  # a proof for every state
+    values: bool = True  # if not, they need only tell the feasible states from the others
+
+
+@dataclass(slots=True, eq=False)
+class Decision:
+    """For each state. The last four are None where the law has no use for them."""
+
+    values: Array
+    doubt: Array  # relative, of the value and the inputs; inf for an infinite value that is unproven
+    inputs: Array | None = None
+    ceilings: Array | None = None  # as in `Optimum`
+    flags: Array | None = None
+    ends: Array | None = None
+    costates: Array | None = None  # the slope p of the payoff that has the same optimal inputs
+
+    def update(self, which: Array, other: "Decision", chosen: Any = slice(None)) -> None:
+        for field in fields(self):
+            mine, theirs = getattr(self, field.name), getattr(other, field.name)
+            if mine is not None and theirs is not None:
+                mine[..., which] = rounded(theirs[..., chosen])
+
+    def repeated(self, count: int) -> "Decision":
+        """This one state's decision, `count` times. The copies share their memory."""
+        arrays = (getattr(self, field.name) for field in fields(self))
+        return Decision(*(X if X is None else np.broadcast_to(X, (*X.shape[:-1], count)) for X in arrays))  # type: ignore[arg-type]
+
+
+@dataclass(eq=False)
+class Plan:
+    states: Array  # (steps + 1, n)
+    inputs: Array  # (steps, m)
+    start: Decision  # of the first state, with the doubt of the whole plan
+
+    @property
+    def doubt(self) -> float:
+        return float(self.start.doubt[0])
+
+    @classmethod
+    def of(
+        cls, problem: Problem, deviations: Array, inputs: Array, start: Decision, first: int = 0
+    ) -> "Plan":
+        steps = first + np.arange(len(deviations))
+        states = rounded(deviations[:, : problem.n]) + problem.state_origin(steps)
+        return cls(states, rounded(inputs) + problem.input_origin(steps[:-1]), start)
+
+    @classmethod
+    def none(cls, start: Decision) -> "Plan":
+        """For a start from which the value is infinite."""
+        return cls(np.zeros((0, 0)), np.zeros((0, 0)), start)
+
+
+@dataclass(eq=False)
+class Feedback:
+    """An affine law over some steps: input = offsets + gains @ x, and the Hessians of the value."""
+
+    gains: Array  # (steps, m, n)
+    offsets: Array
+    hessians: Array  # (steps + 1, n, n)
+    doubt: float
+
+    @classmethod
+    def of(cls, problem: Problem, gains: Any, hessians: Any, doubt: float) -> "Feedback":
+        """From the gains and Hessians on deviations, from step 0."""
+        n, steps = problem.n, np.arange(len(gains))
+        gains = (
+            rounded(np.array(gains)).reshape(len(steps), problem.m, -1)
+            if len(steps)
+            else np.zeros((0, problem.m, n))
+        )
+        offsets = problem.input_origin(steps) + gains[:, :, n:].sum(axis=2)
+        offsets -= (gains[:, :, :n] @ problem.state_origin(steps)[:, :, None])[:, :, 0]
+        return cls(gains[:, :, :n], offsets, rounded(np.array(hessians))[:, :n, :n], doubt)
 
 
 class Law(ABC):
     exact = True
-    linear = True  # input = gain @ x, so that `hessian` and `gain` exist
+    affine = True
 
     @abstractmethod
-    def value(self, x: Array, progress: Progress) -> Array: ...
-
-    def hessian(self) -> Array:
-        raise _not_linear()
-
-    def gain(self, step: int) -> Array:
-        raise _not_linear()
+    def decide(self, x: Array, step: int, request: Request) -> Decision: ...
 
     @abstractmethod
-    def plan(self, x0: Array, steps: int, progress: Progress) -> Iterable[Feedback]:
-        """The first steps of the optimal inputs from one state."""
+    def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
+        """The first steps of the optimal inputs from one state, given as a column."""
 
-    def inputs(self, x: Array, step: int, progress: Progress, costates: Array | None = None) -> Array:
-        return self.gain(step) @ x
+    def feedback(self, steps: int) -> Feedback:
+        raise not_affine()
 
-    def costates(self, x: Array, step: int, progress: Progress) -> Array | None:
-        """What `inputs` would search for. It stays the same all along an optimal trajectory."""
+    def follow(self, x: Array, step: int, costates: Array) -> Array | None:
+        """The inputs for costates that are known, as they stay the same all along an optimal trajectory."""
         return None
 
-    def feasible(self, x: Array, step: int) -> Array:
-        """From which states `inputs` exist."""
-        return np.ones(x.shape[1], bool)
-
-    def offset(self) -> float:
+    def offset(self) -> Decision:
         raise ArgumentError(
-            "offset belongs to the infinite horizon, where the value is a quadratic plus a constant; "
-            "on a finite horizon use value(x)"
+            "offset belongs to the infinite horizon without limits, where the value is a quadratic plus a "
+            "constant; use value(x)"
         )
 
 
-def _not_linear() -> ArgumentError:
-    return ArgumentError(
-        "K, S and E do not exist: on a finite horizon the law is not linear for this terminal payoff or "
-        "target. Use policy(x), value(x) or iosystem(); or, for a quadratic about the origin, pass its matrix"
+def not_affine(reason: str = "") -> NotAffineError:
+    return NotAffineError(
+        reason
+        or "K, S, E and gains do not exist: the law is not linear, or affine, with this terminal payoff, target or "
+        "limits. Use policy(x), value(x) or iosystem()"
     )
+
+
+def beyond_floating_point() -> UnboundedError:
+    return UnboundedError("the value at x is beyond floating point; rescale the states, or the target")
+
+
+def scale_of(values: Array, parts: Array | float, terms: Array) -> Array:
+    """What an error in these values is relative to."""
+    return np.abs(values) + (_PARTS * parts + _TERMS * terms + TINY)
+
+
+class Recent(dict[Any, Any]):
+    """What a law keeps for each step that it has been asked for, within a bound on memory."""
+
+    def __init__(self, numbers_each: float = 1) -> None:
+        self.capacity = max(4, min(4096, int(2**24 / numbers_each)))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if len(self) >= getattr(self, "capacity", np.inf):
+            self.clear()
+        super().__setitem__(key, value)

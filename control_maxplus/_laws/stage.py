@@ -1,91 +1,230 @@
-"""One propagator joined to a payoff: the remaining supremum for any batch of states."""
+"""One propagator joined to a payoff: the remaining supremum for any batch of states, and its doubt."""
 
-from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from .._envelope import Optimum, Reach, Terminal
-from .._numerics.errors import InfeasibleError, warn
-from .._numerics.linalg import Array, Factor, chunks, quadratic_form, row_norms
+from .._envelope import Batch, Optimum, Reach, Shift, Terminal
+from .._envelope.decimal_form import DecimalForm
+from .._numerics.linalg import (
+    EPS,
+    TINY,
+    Array,
+    Factor,
+    inner,
+    inverse_root,
+    positive,
+    row_norms,
+    squared_norm,
+)
+from .._numerics.precise import is_precise, lift, like, rounded, unit_roundoff
 from .._numerics.progress import Progress
-from .._problem.arguments import show
 from .._riccati.propagator import Propagator
+from .._riccati.second_run import value_size
+from .interface import Decision, Request, beyond_floating_point, scale_of
+from .quadratic import QuadraticValue
+
+# Where the target is out of reach, `soft` lets the final state be moved by this share of the inputs' own
+# reach, for the same effort. A miss then costs 1e8 times as much as an input, so it is next to the least.
+SOFT = 1e-4
+_FREE = 1e-9  # a move with less curvature than this costs next to nothing
+_ALIKE = 1e-18  # of the reach: final states that differ by less are the same in floating point
+# A state's own round-off is taken to be at least that of this share of the whole state's size.
+_WHOLE_STATE = 1e-3
+_FEW = 8  # states. For more, decimal arithmetic is first tried on the propagator alone
 
 
 class Stage:
-    def __init__(self, stretch: Propagator, terminal: Terminal) -> None:
-        self.stretch, self.terminal, self.factor = stretch, terminal, Factor(stretch.L)
-        self.reach = Reach(stretch.L @ self.factor.V, stretch.shift)
+    """`origin` is the reference at the end, and `units` the reach of the whole horizon in each state."""
+
+    def __init__(
+        self,
+        stretch: Propagator,
+        terminal: Terminal,
+        origin: Array,
+        running_size: Array,
+        units: Array | None = None,
+        slope: Array | None = None,
+        soft: bool = False,
+    ) -> None:
+        n = terminal.n
+        self.stretch, self.terminal, self.origin = stretch, terminal, origin[:, None]
+        self.weight = float(stretch.decay) ** 2
+        self.quadratic = QuadraticValue(stretch.P, stretch.error, running_size)
+        self.quadratic.sizes[0] = value_size(stretch, running_size)
+        self.F, L = stretch.F[:n], rounded(stretch.L[:n])
+        self.spans, self.lengths = np.abs(rounded(self.F)), row_norms(L)
+        self.units = self.lengths if units is None else units
+        self.factor = Factor(L)
+        self.to_costates = self.factor.solve_transposed(self.factor.V)
+        shift = None
+        if stretch.shift is not None or slope is not None:
+            shift = Shift(
+                np.zeros((n, n)) if stretch.shift is None else rounded(stretch.shift[:n, :n]), origin, slope
+            )
+        L = L @ self.factor.V
+        if soft:
+            L = np.hstack([L, SOFT * positive(self.lengths.max()) * np.eye(n)])
+            self.to_costates, spread = np.pad(self.to_costates, [(0, 0), (0, n)]), Factor(L).V
+            L, self.to_costates = L @ spread, self.to_costates @ spread
+        self.reach = Reach(L, shift)
         self.solver = terminal.solver(self.reach)
+        self.in_doubles = True  # whether an answer in double precision means anything
+        self._shared: dict[bool, Optimum] = {}
 
-    def optima(self, x: Array, progress: Progress) -> Iterator[tuple[slice, Optimum]]:
-        """The states block by block, which bounds memory. Values include the quadratic in x."""
-        unsettled, blind = [], []
-        for block, optimum in self._suprema(x, progress):
-            optimum.values = optimum.values + quadratic_form(self.stretch.P, x[:, block]) / 2
-            unsettled.append(block.start + np.flatnonzero(optimum.unsettled))
-            blind.append(block.start + np.flatnonzero(optimum.blind & (optimum.values == -np.inf)))
-            yield block, optimum
-        for flagged, text in ((unsettled, _UNSETTLED), (blind, _BLIND)):
-            if count := sum(map(len, flagged)):
-                first = show(x[:, np.concatenate(flagged)[0]])
-                warn(text.format(f"the state {first}" + (f" and {count - 1:,} more" if count > 1 else "")))
+    @cached_property
+    def decimal_solvers(self) -> list[DecimalForm] | None:
+        L = self.stretch.L[: self.terminal.n]
+        return (
+            self.terminal.decimal_solvers(Reach(L[:, L.any(axis=0)], self.reach.shift))
+            if is_precise(L)
+            else None
+        )
 
-    def _suprema(self, x: Array, progress: Progress) -> Iterator[tuple[slice, Optimum]]:
-        count, shared = x.shape[1], None
-        rows = max(16, min(2**16, 2**20 // self.terminal.width))
-        if count > 1 and self._ends_alike(x):
-            shared, rows = self._supremum(x[:, :1], Progress()), rows // 8
-        for block in chunks(count, rows):
-            if shared is None:
-                yield block, self._supremum(x[:, block], progress)
-            else:
-                progress.advance(block.stop - block.start)
-                yield block, shared.repeated(block.stop - block.start)
+    def free_moves(self) -> Array:
+        """The ways to move the final state for next to nothing, as columns; none past an escape."""
+        curvature, axes = np.linalg.eigh(self.reach.W)
+        return axes[:, (curvature < _FREE) & (curvature.min(initial=0.0) > -_FREE)]
+
+    def decide(self, x: Array, request: Request) -> Decision:
+        """For deviations. The decision has no inputs."""
+        quadratic, terms, running = self.quadratic(x)
+        count, weight = x.shape[1], self.weight
+        if not np.isfinite(rounded(quadratic)).all():
+            raise beyond_floating_point()
+        if count > 1 and self._ends_alike(rounded(x)):
+            return self._decide_alike(x, rounded(quadratic), terms, running, request)
+        centres = self.F.dot(x) + like(self.origin, x)
+        batch = Batch(rounded(centres), self._sizes(rounded(x)), request.progress, None, request.bounds)
+        if (
+            is_precise(x)
+            and self.decimal_solvers
+            and (count <= _FEW or not self.in_doubles or unit_roundoff(x) < EPS**3)
+        ):
+            return self._decide_in_decimals(replace(batch, centres=centres), quadratic, terms, running)
+        if not self.solver.exact and weight:
+            batch.base = rounded(quadratic) / weight
+        optimum = self.solver.solve(batch)
+        return self._decision(optimum, batch.sizes, rounded(quadratic), terms, running)
+
+    def _sizes(self, x: Array) -> Array:
+        return self.with_whole_state(self.spans.dot(np.abs(x)) + np.abs(self.origin))
+
+    def with_whole_state(self, sizes: Array) -> Array:
+        if self.terminal.targeted and self.units.any():
+            moved = self.units > 0
+            sizes += _WHOLE_STATE * self.units[:, None] * (sizes[moved] / self.units[moved, None]).max(axis=0)
+        return sizes
 
     def _ends_alike(self, x: Array) -> bool:
         """Whether the horizon is so long that these states all end alike, and one supremum serves them."""
-        drift = np.abs(self.stretch.F) @ np.maximum(x.max(axis=1), -x.min(axis=1))
-        return bool((drift <= 1e-18 * row_norms(self.reach.L)).all())
+        n = self.terminal.n
+        drift = self.spans[:, :n] @ np.maximum(x[:n].max(axis=1), -x[:n].min(axis=1))
+        return bool((drift <= _ALIKE * self.lengths).all()) and not is_precise(self.F)
 
-    def _supremum(self, x: Array, progress: Progress) -> Optimum:
-        centres = self.stretch.F @ x
-        sizes = np.abs(self.stretch.F) @ np.abs(x) if self.terminal.targeted else centres
-        return self.solver.solve(centres, sizes, progress)
+    def _decide_alike(
+        self, x: Array, quadratic: Array, terms: Array, running: Array, request: Request
+    ) -> Decision:
+        request.progress.advance(x.shape[1])
+        first = x[:, :1] * (np.arange(len(x)) >= self.terminal.n)[:, None]
+        sizes = self._sizes(first)
+        if request.bounds not in self._shared:
+            batch = Batch(self.F @ first + self.origin, sizes, Progress(), None, request.bounds)
+            self._shared[request.bounds] = self.solver.solve(batch)
+        zero = np.zeros(1)
+        one = self._decision(self._shared[request.bounds], sizes, zero, zero, zero)
+        assert one.ceilings is not None
+        decision = one.repeated(x.shape[1])
+        decision.values, decision.ceilings = quadratic + one.values, quadratic + one.ceilings
+        decision.doubt = self.quadratic.error * terms / scale_of(quadratic, running, terms) + one.doubt
+        return decision
 
-    def values(self, x: Array, progress: Progress) -> Array:
-        values = np.empty(x.shape[1])
-        for block, optimum in self.optima(x, progress):
-            values[block] = optimum.values
-        return values
-
-    def costates(self, optimum: Optimum) -> Array:
-        """The slope p of the payoff y'P0 y / 2 + p'y that has the same optimal inputs."""
-        return self.factor.solve_transposed(self.factor.V @ optimum.moves)
-
-    def restrained(self) -> bool:
-        """Whether the value stays finite when effort is a little cheaper: the payoff's growth condition."""
-        cheaper = Reach(self.reach.L * (1 + 1e-7), self.reach.shift)
-        origin = np.zeros((len(cheaper.L), 1))
-        return bool(self.terminal.solver(cheaper).solve(origin, origin, Progress()).values[0] < np.inf)
-
-
-_UNSETTLED = (
-    "the search had not settled at {}: the result is attained, but may not be the best. Raise effort, or "
-    "describe the payoff with cm.payoffs (OfOutput cuts the dimension)"
-)
-_BLIND = (
-    "the search found no finite point from {}, though there may be one. Raise effort, or state the allowed "
-    "set with cm.targets, which is solved exactly"
-)
-
-
-def require_feasible(optimum: Optimum, x: Array) -> None:
-    missed = np.flatnonzero(optimum.values == -np.inf)
-    if missed.size and optimum.blind[missed[0]]:
-        raise InfeasibleError(_BLIND.format(f"the state {show(x[:, missed[0]])}"))
-    if missed.size:
-        raise InfeasibleError(
-            f"the target is out of reach from the state {show(x[:, missed[0]])}; "
-            "lengthen the horizon, or widen the target"
+    def _decision(
+        self, optimum: Optimum, sizes: Array, quadratic: Array, terms: Array, running: Array
+    ) -> Decision:
+        """The errors in P, F and L each move the value by the terms that they multiply."""
+        weight, squares, finite = self.weight, squared_norm(optimum.moves), np.isfinite(optimum.values)
+        costates = self.to_costates.dot(optimum.moves)
+        slopes = np.abs(costates)
+        values, ceilings = quadratic + weight * optimum.values, quadratic + weight * optimum.ceilings
+        felt = self.lengths.dot(slopes) * (
+            np.sqrt(terms * weight) + weight * np.sqrt(squares)
+        ) + weight * inner(slopes, sizes)
+        doubt = self._doubt(
+            values, quadratic, terms, running, squares, max(self.stretch.error, 4 * EPS) * felt, optimum.doubt
         )
+        if not finite.all() or not weight:
+            if (~finite & (squares == np.inf)).any():
+                raise beyond_floating_point()
+            values = np.where(finite, values, optimum.values)
+            ceilings = np.where(
+                np.isfinite(optimum.ceilings) | (finite & (weight == 0)),
+                np.fmax(ceilings, values),
+                optimum.ceilings,
+            )
+            doubt = np.where(
+                finite, doubt, np.where(optimum.doubt < np.inf, self.stretch.error / SOFT, np.inf)
+            )
+        return Decision(values, doubt, None, ceilings, optimum.flags, optimum.ends, costates)
+
+    def _doubt(
+        self,
+        values: Array,
+        quadratic: Array,
+        terms: Array,
+        running: Array,
+        squares: Array,
+        felt: Array,
+        own: Array,
+    ) -> Array:
+        """`felt` is the error that the propagator's reach and transition cause, and `own` is the solver's."""
+        effort = self.weight * squares
+        # Without a shift the quadratic and the effort are honest parts of the value. A search has fewer digits anyway.
+        honest = self.stretch.shift is None or not self.solver.exact
+        parts = running + np.abs(quadratic) + effort if honest else running
+        scale = scale_of(values, parts, terms + effort)
+        # A large constant in the payoff must not hide an error in the inputs.
+        return (self.quadratic.error * terms + felt) / np.minimum(
+            scale, terms + effort + TINY
+        ) + self.weight * own / scale
+
+    def _decide_in_decimals(self, batch: Batch, quadratic: Array, terms: Array, running: Array) -> Decision:
+        assert self.decimal_solvers
+        answers, doubts = [], np.zeros(len(batch))
+        for i in range(len(batch)):
+            branches = [solver.solve(batch[[i]]) for solver in self.decimal_solvers]
+            answers.append(best := max(branches, key=lambda answer: answer.value))
+            leads = [float(best.value - one.value) if one.value != best.value else 0.0 for one in branches]
+            doubts[i] = max(
+                np.inf if one.doubt == np.inf else one.doubt - lead
+                for one, lead in zip(branches, leads, strict=True)
+            )
+            batch.progress.advance(1)
+        own = np.array([answer.value for answer in answers])
+        finite = np.array([answer.value.is_finite() for answer in answers])
+        values = np.where(finite, rounded(quadratic + lift(self.stretch.decay) ** 2 * own), rounded(own))
+        if not np.isfinite(values[finite]).all():
+            raise beyond_floating_point()
+        costates, ends = (
+            np.array([getattr(answer, name) for answer in answers]).T for name in ("costate", "end")
+        )
+        squares, slopes = (
+            np.array([float(squared_norm(answer.move)) for answer in answers]),
+            np.abs(rounded(costates)),
+        )
+        # G was factored whole, so its error counts with the square of the costate.
+        pull = self.lengths.dot(slopes) * self.weight**0.5
+        felt = self.stretch.error * (
+            pull * (np.sqrt(terms) + pull) + self.weight * inner(slopes, batch.sizes)
+        )
+        doubt = self._doubt(values, rounded(quadratic), terms, running, squares, felt, doubts)
+        doubt = np.where(finite, doubt, np.where(doubts < np.inf, self.stretch.error / SOFT, np.inf))
+        return Decision(values, doubt, None, values.copy(), np.zeros(len(values), np.uint8), ends, costates)
+
+    def resolved(self) -> bool:
+        """Whether these digits are enough to see what the free moves really cost."""
+        assert self.stretch.shift is not None
+        L, eye = self.stretch.L, lift(np.eye(self.stretch.L.shape[1]))
+        margin = lift(max(unit_roundoff(L) ** 0.25, 1e9 * self.stretch.error))
+        return inverse_root(eye * (1 - margin) + L.T @ self.stretch.shift @ L) is not None

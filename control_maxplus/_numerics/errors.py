@@ -22,7 +22,7 @@ class UnboundedError(ValueError):
 
 
 class ConvergenceError(ValueError):
-    """There is no infinite-horizon limit, or no stabilising solution.
+    """There is no infinite-horizon limit or stabilising solution, or no answer could be computed reliably.
 
     Examples
     --------
@@ -36,7 +36,7 @@ class ConvergenceError(ValueError):
 
 
 class InfeasibleError(ValueError):
-    """Inputs were asked for, and the target is out of reach.
+    """Inputs were asked for, and none meets the target and the limits.
 
     Examples
     --------
@@ -69,18 +69,35 @@ class ArgumentError(ct.ControlArgument, ValueError):
     """A `control.ControlArgument` that ``except ValueError`` catches too."""
 
 
-class FiniteEscape(UnboundedError):
+class TooLong(ArgumentError):
+    """Limits bind over more steps than one program can hold."""
+
+
+class NotAffineError(ArgumentError, AttributeError):
+    """A gain was asked of a law that has none. As an `AttributeError`, it lets ``hasattr`` say no."""
+
+
+class FiniteEscape(Exception):
     """A stretch of time has an infinite value at its shift. Another shift may hold it finite."""
 
-    def __str__(self) -> str:
-        return "the optimum is infinite, or too nearly so for floating point; weigh the inputs more"
+    def __init__(self, certain: bool = False) -> None:
+        super().__init__(certain)
+        self.certain = certain  # by a margin that round-off cannot explain
 
 
-def warn(message: str) -> None:
-    """Issue an `AccuracyWarning` that points at the user's own line."""
+class Unresolved(Exception):
+    """The working precision cannot give an answer. `error` is what to raise if more digits cannot either."""
+
+    def __init__(self, error: Exception) -> None:
+        super().__init__(error)
+        self.error = error
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning that points at the user's own line."""
     package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, sys._getframe(), 1
     while frame.f_back and (
         frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "functools"
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -1,23 +1,27 @@
 """Dense linear algebra whose decisions do not depend on the units of the states.
 
+The factorisations that the Riccati code needs also take stacks of matrices, and `precise` arrays.
+
 Large matrices go through NumPy alone. SciPy bundles a second BLAS, and two thread pools that
 take turns are ten times slower than one. Small ones go straight to SciPy's LAPACK, which starts
 no threads at that size and costs a third of NumPy's call overhead.
 """
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-Array = NDArray[Any]
+from . import precise
+from .precise import EPS as EPS
+from .precise import Array as Array
 
-EPS = float(np.finfo(float).eps)
+TINY = 1e-300  # added to a divisor that may be zero
 _SMALL = 24
 # Singular values of a row-normalised factor below this fraction of the largest are round-off.
 RANK_TOLERANCE = 1e-12
+# A Cholesky pivot below this many round-offs of its terms is no proof that a matrix is definite.
+PIVOT_NOISE = 500
 
 
 @lru_cache(maxsize=16)
@@ -34,19 +38,37 @@ def chunks(count: int, size: int) -> list[slice]:
 
 
 def symmetric(X: Array) -> Array:
-    total = X + X.T
-    total *= 0.5
+    total = X + X.mT
+    total /= 2
     return total
 
 
 def quadratic_form(P: Array, x: Array) -> Array:
     """x'Px for each column of x."""
-    return np.einsum("i...,i...->...", x, P.dot(x))
+    return inner(x, P.dot(x))
+
+
+def inner(a: Array, b: Array) -> Array:
+    """a'b along the first axis. On short arrays, einsum's set-up would be most of the time."""
+    return np.add.reduce(a * b) if a.size < 512 or a.dtype.kind == "O" else np.einsum("i...,i...->...", a, b)
 
 
 def squared_norm(v: Array) -> Array:
     """|v|² along the first axis."""
-    return np.einsum("i...,i...->...", v, v)
+    return inner(v, v)
+
+
+def diagonals(X: Array) -> Array:
+    return X.diagonal(0, -2, -1)
+
+
+def padded(P: Array, size: int) -> Array:
+    """A square matrix, or a stack of them, with zero rows and columns added up to this size."""
+    if P.shape[-1] == size:
+        return P
+    whole = precise.like(np.zeros((*P.shape[:-2], size, size)), P)
+    whole[..., : P.shape[-1], : P.shape[-1]] = P
+    return whole
 
 
 def solve(A: Array, B: Array) -> Array:
@@ -65,7 +87,9 @@ def inverse(A: Array) -> Array:
 
 def cholesky(Z: Array) -> Array | None:
     """The lower Cholesky factor, or None if Z is not positive definite."""
-    if 0 < len(Z) <= _SMALL:
+    if Z.dtype.kind == "O":
+        return precise.cholesky(Z)
+    if Z.ndim == 2 and 0 < len(Z) <= _SMALL:
         C, info = lapack.dpotrf(Z, lower=1)
         return None if info else C
     try:
@@ -76,18 +100,26 @@ def cholesky(Z: Array) -> Array | None:
 
 def inverse_root(Z: Array) -> Array | None:
     """Y with Y Y' = inv(Z), or None if Z is not positive definite."""
+    if Z.ndim == 3 and Z.dtype.kind == "O":
+        roots = [inverse_root(one) for one in Z]
+        return None if any(root is None for root in roots) else np.array(roots)
     C = cholesky(Z)
-    return None if C is None else _invert_lower(C).T
+    return None if C is None else _invert_lower(C).mT
 
 
 def _invert_lower(C: Array) -> Array:
     """NumPy has no triangular inverse; by halves it is a few matrix products."""
-    n = len(C)
-    if n <= 2 * _SMALL:
-        return lapack.dtrtri(C, lower=1)[0] if n else C
-    half, X = n // 2, np.zeros((n, n))
-    X[:half, :half], X[half:, half:] = _invert_lower(C[:half, :half]), _invert_lower(C[half:, half:])
-    X[half:, :half] = -X[half:, half:] @ C[half:, :half] @ X[:half, :half]
+    n = C.shape[-1]
+    if C.dtype.kind == "O":
+        return precise.invert_lower(C)
+    if n <= 1:
+        return 1 / C
+    if C.ndim == 2 and n <= 2 * _SMALL:
+        return lapack.dtrtri(C, lower=1)[0]
+    X, top, bottom = np.zeros(C.shape), slice(n // 2), slice(n // 2, n)
+    X[..., top, top] = _invert_lower(C[..., top, top])
+    X[..., bottom, bottom] = _invert_lower(C[..., bottom, bottom])
+    X[..., bottom, top] = -X[..., bottom, bottom] @ C[..., bottom, top] @ X[..., top, top]
     return X
 
 
@@ -119,7 +151,7 @@ def positive(scale: Array) -> Array:
 
 
 def row_norms(L: Array) -> Array:
-    return np.sqrt(squared_norm(L.T))
+    return np.sqrt(precise.rounded(squared_norm(L.T)))
 
 
 def semidefinite_root(P: Array) -> Array | None:
@@ -137,12 +169,37 @@ def rough_root(P: Array) -> Array:
 
 def narrow(L: Array) -> Array:
     """A factor of L L' with no more columns than rows."""
-    n, width = L.shape
+    n, width = L.shape[-2:]
     if width <= n:
         return L
-    if n <= _SMALL:
+    if L.dtype.kind == "O":
+        return _precise_narrow(L) if L.ndim == 2 else np.array([_precise_narrow(one) for one in L])
+    if L.ndim == 2 and n <= _SMALL:
         return (lapack.dgeqrf(L.T)[0][:n] * _upper(n)).T
-    return np.transpose(np.linalg.qr(L.T, mode="r"))
+    return np.swapaxes(np.linalg.qr(L.mT, mode="r"), -1, -2)
+
+
+def _precise_narrow(L: Array) -> Array:
+    """With digits to spare, L L' itself is factored."""
+    G, root = L @ L.T, precise.lift(np.zeros((len(L), len(L))))
+    columns = precise.pivoted_root(G, G.diagonal(), 100 * precise.unit_roundoff(L))[0]
+    root[:, : columns.shape[1]] = columns
+    return root
+
+
+def pseudo_root(Z: Array, size: Array) -> tuple[Array, Array]:
+    """Y with Y Y' a pseudo-inverse of the part of Z that is positive beyond round-off; and the rest of Z.
+
+    `size` holds, for each diagonal entry, that of the terms which were summed to give it.
+    """
+    columns, rest = precise.pivoted_root(Z, size, PIVOT_NOISE * precise.unit_roundoff(Z))
+    scaled = columns / np.where(size > 0, size, precise.like(1.0, Z))[:, None]
+    if precise.is_precise(Z):
+        root = inverse_root(columns.T @ scaled)
+        assert root is not None
+        return scaled @ root @ root.T, rest
+    unit = np.sqrt(positive(size))[:, None]
+    return np.linalg.pinv(columns / unit).T / unit, rest
 
 
 @lru_cache(maxsize=_SMALL)
@@ -163,6 +220,7 @@ class Factor:
         self.rank = rank = int((sigma > RANK_TOLERANCE * sigma.max(initial=1.0)).sum())
         self.U, self.sigma, self.V, self.null = U[:, :rank], sigma[:rank, None], Vt[:rank].T, Vt[rank:].T
         self.left_null = U[:, rank:]
+        self.dropped = float(sigma[rank:].max(initial=0.0))  # the largest singular value taken for zero
 
     def solve(self, y: Array) -> Array:
         """The shortest v that brings L v nearest to y."""

@@ -1,6 +1,9 @@
 """A progress bar that appears only once a run has proved long."""
 
+import os
+import sys
 import time
+from importlib.util import find_spec
 from typing import Any
 
 DELAY = 2.0  # seconds
@@ -11,27 +14,19 @@ class Progress:
 
     def __init__(self, total: float = 0, unit: str = "state", enabled: bool = False) -> None:
         self._total, self._unit, self._enabled = total, unit, enabled
-        self._start, self._done = time.monotonic(), 0.0
+        self._start = time.monotonic()
+        self._done = 0.0
         self._bar: Any = None
 
     def advance(self, count: float = 0) -> None:
         self._done += count
         if self._bar is not None:
-            self._bar.update(int(self._done) - self._bar.n)
+            self._bar.update(int(min(self._done, self._total)) - self._bar.n)
         elif self._enabled and time.monotonic() - self._start >= DELAY:
-            from tqdm.auto import tqdm
+            self._bar = _open_bar(self._total, int(self._done), self._unit)
+            self._enabled = False
 
-            # disable=None: nothing is drawn where stderr is a file or a pipe.
-            self._bar = tqdm(
-                total=self._total,
-                initial=int(self._done),
-                unit=self._unit,
-                leave=False,
-                disable=None,
-                miniters=0,
-            )
-
-    def share(self, parts: int) -> "Progress":
+    def share(self, parts: float) -> "Progress":
         """The progress of one of several passes over the same items."""
         return _Share(self, parts)
 
@@ -44,8 +39,22 @@ class Progress:
 
 
 class _Share(Progress):
-    def __init__(self, whole: Progress, parts: int) -> None:
+    def __init__(self, whole: Progress, parts: float) -> None:
         self._whole, self._parts = whole, parts
 
     def advance(self, count: float = 0) -> None:
         self._whole.advance(count / self._parts)
+
+
+def _open_bar(total: float, done: int, unit: str) -> Any:
+    """A bar in a terminal or a notebook; None where nobody would see it."""
+    if sys.stderr is None or os.environ.get("TQDM_DISABLE", "").lower() not in ("", "0", "false"):
+        return None
+    notebook = "ipykernel" in sys.modules
+    if notebook and find_spec("ipywidgets"):
+        from tqdm.auto import tqdm
+    elif notebook or getattr(sys.stderr, "isatty", bool)():
+        from tqdm import tqdm
+    else:
+        return None
+    return tqdm(total=total, initial=done, unit=unit, leave=False, disable=False, miniters=0)

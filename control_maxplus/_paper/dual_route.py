@@ -1,103 +1,106 @@
 """The paper's own five steps to the value. The inputs, which the paper does not give, are the direct law's."""
 
 import math
-from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .._envelope import Terminal
-from .._laws.interface import Feedback, Law
+from .._laws import Checked, Decision, Feedback, Request
+from .._laws.interface import TRUSTED
 from .._laws.stage import Stage
-from .._numerics.errors import ArgumentError, warn
-from .._numerics.linalg import Array, positive, quadratic_form, symmetric
+from .._numerics.errors import ArgumentError, FiniteEscape, warn
+from .._numerics.linalg import EPS, Array, positive, quadratic_form, symmetric
 from .._numerics.progress import Progress
-from .._riccati import recursion as riccati
 from .._riccati.propagator import Propagator, apply_terminal
 from .duality import Dual
 from .kernels import Kernels
 from .spaces import blocks
 
+_SHORT = 1e-6  # a value this far under the payoff's own is its hull's, and not round-off
 
-class DualLaw(Law):
-    def __init__(self, kernels: Kernels, terminal: Terminal, direct: Law) -> None:
-        if terminal.targeted and kernels.space != 3:
+
+class DualRoute:
+    """Stands in for a `Checked` law, and is checked against it: where doubling Theta has lost digits, they are
+    taken from the direct route."""
+
+    def __init__(self, kernels: Kernels, direct: Checked) -> None:
+        kernels.require_plain()
+        self.kernels, self.direct, self.terminal, self.flow = kernels, direct, direct.terminal, kernels.flow
+        if self.terminal.targeted and kernels.space != 3:
             raise ArgumentError("a target lies in space 3 alone; use space=3, or method='direct'")
-        self.kernels, self.terminal, self.direct, self.flow = kernels, terminal, direct, kernels.flow
-        self.Q = kernels.by_doubling()
-        root = np.sqrt(positive(np.abs(kernels.Q.diagonal())))
-        lost = float((np.abs(self.Q - kernels.Q) / np.outer(root, root)).max())
-        if lost > 1e-7:
-            warn(
-                f"the doubling of Theta is ill-conditioned here, and Q is off by {lost:.0e}; use method='direct'"
-            )
-        self.stage = Stage(_read_back(self.Q, kernels), terminal)
-        self.exact, self.linear = kernels.space == 3 and self.stage.solver.exact, direct.linear
-
-    def _finite_value(self, x: Array, progress: Progress) -> Array:
-        values, space, stretch = np.empty(x.shape[1]), self.kernels.space, self.stage.stretch
-        dual, units, outside = (
-            Dual(self.terminal.payoff, space, self.kernels.M),
-            self.flow.problem.weights**-0.5,
-            0.0,
+        self.Q, root = kernels.by_doubling(), np.sqrt(positive(np.abs(kernels.Q.diagonal())))
+        if not (np.abs(self.Q - kernels.Q) / np.outer(root, root)).max() <= TRUSTED:
+            self.Q = kernels.Q
+        n = self.flow.problem.n
+        self.stage = Stage(
+            _read_back(self.Q, kernels), self.terminal, np.zeros(n), self.flow.problem.running_size
         )
-        for block, optimum in self.stage.optima(x, progress):
-            values[block] = bound = optimum.values
-            if (bound == np.inf).any():
-                # The direct law says why, or has the finite value that round-off in Theta has lost.
-                values[block] = self.direct.value(x[:, block], Progress())
-            elif space != 3:  # where the dual is the payoff itself, that was the supremum already
-                ends = stretch.F @ x[:, block] + self.stage.reach.L @ optimum.moves
-                values[block] = dual.supremum(self.Q, x[:, block], ends, bound, units)
-                size = np.abs(bound) + np.abs(quadratic_form(stretch.P, x[:, block])) + 1e-6
-                short = values[block] < bound - 1e-6 * size
-                outside = max(outside, float((bound[short] - values[block][short]).max(initial=0.0)))
-        if outside:
-            advice = "a larger M, space=3" if space == 2 else "space=2 or space=3"
-            warn(
-                f"the payoff does not lie in space {space}: method='dual' gives the value of its "
-                f"{'semi' * (space == 2)}convex hull, up to {outside:.3g} less. Use {advice}, or method='direct'"
-            )
-        return values
+        self.exact = kernels.space == 3 and self.stage.solver.exact
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("affine", "plan", "follow", "nearest"):
+            raise AttributeError(name)
+        return getattr(self.direct, name)
+
+    def _value(self, x: Array, direct: Decision, request: Request) -> Decision:
+        space = self.kernels.space
+        with np.errstate(all="ignore"):
+            own = self.stage.decide(x, Request(request.progress.share(math.inf)))
+            size = np.abs(direct.values) + np.abs(quadratic_form(self.stage.stretch.P, x))
+            sound = np.abs(own.values - direct.values) <= _SHORT / 10 * size
+        values = np.where(sound, own.values, direct.values)
+        if (
+            space != 3 and np.isfinite(values).all()
+        ):  # where the dual is the payoff itself, that was the supremum already
+            assert own.ends is not None
+            dual, units = Dual(self.terminal.payoff, space, self.kernels.M), self.flow.problem.weights**-0.5
+            hull = values.copy()
+            if sound.any():
+                hull[sound] = dual.supremum(self.Q, x[:, sound], own.ends[:, sound], values[sound], units)
+            short = hull < values - _SHORT * (size + _SHORT)
+            if short.any():
+                advice = "a larger M, space=3" if space == 2 else "space=2 or space=3"
+                warn(
+                    f"the payoff does not lie in space {space}: method='dual' gives the value of its "
+                    f"{'semi' * (space == 2)}convex hull, up to {(values - hull)[short].max():.3g} less. "
+                    f"Use {advice}, or method='direct'"
+                )
+            values = hull
+        return replace(direct, values=values)
 
     @cached_property
-    def _offset(self) -> float:
-        self.direct.offset()  # the growth condition, and that the horizon is infinite
-        return float(self._finite_value(np.zeros((len(self.Q) // 2, 1)), Progress())[0])
+    def _offset(self) -> Decision:
+        return self._value(np.zeros((len(self.Q) // 2, 1)), self.direct.offset(), Request(Progress()))
 
-    def offset(self) -> float:
+    def offset(self) -> Decision:
         return self._offset
 
-    def value(self, x: Array, progress: Progress) -> Array:
+    def decide(self, x: Array, step: int, request: Request) -> Decision:
+        direct = self.direct.decide(x, step, request)
+        if not request.values or request.bounds or step:
+            return direct
         if self.flow.horizon < math.inf:
-            return self._finite_value(x, progress)
-        return quadratic_form(self.hessian(), x) / 2 + self.offset()
+            return self._value(x, direct, request)
+        return replace(direct, values=direct.values - self.direct.offset().values + self._offset.values)
 
-    def hessian(self) -> Array:
-        stretch, centred = self.stage.stretch, self.terminal.centred
-        if self.flow.horizon == math.inf:
-            return blocks(self.Q)[0]
-        if centred is None or self.terminal.targeted:
-            return self.direct.hessian()
-        shift = 0 if stretch.shift is None else stretch.shift
-        return shift + apply_terminal(stretch, centred[0] - shift)[2]
-
-    def gain(self, step: int) -> Array:
-        if self.flow.horizon == math.inf:
-            return riccati.step(self.flow.problem, self.hessian()).gain
-        return self.direct.gain(step)
-
-    def inputs(self, x: Array, step: int, progress: Progress, costates: Array | None = None) -> Array:
-        return self.direct.inputs(x, step, progress, costates)
-
-    def costates(self, x: Array, step: int, progress: Progress) -> Array | None:
-        return self.direct.costates(x, step, progress)
-
-    def feasible(self, x: Array, step: int) -> Array:
-        return self.direct.feasible(x, step)
-
-    def plan(self, x0: Array, steps: int, progress: Progress) -> Iterable[Feedback]:
-        return self.direct.plan(x0, steps, progress)
+    def feedback(self, steps: int) -> Feedback:
+        """With the first Hessian from the kernel, where that has kept its digits."""
+        found, stretch, n = self.direct.feedback(steps), self.stage.stretch, self.flow.problem.n
+        P = blocks(self.Q)[0]
+        if self.flow.horizon < math.inf:
+            if self.terminal.targeted or not self.terminal.quadratic:
+                return found
+            T = self.terminal.lifted(np.zeros(n), P)[:n, :n]
+            try:
+                P = apply_terminal(stretch, T if stretch.shift is None else T - stretch.shift).P
+            except FiniteEscape:
+                return found
+        root = np.sqrt(np.abs(found.hessians[0].diagonal()))
+        if (np.abs(P - found.hessians[0]) <= TRUSTED * np.outer(root, root)).all():
+            found.hessians[0] = P
+        return found
 
 
 def _read_back(Q: Array, kernels: Kernels) -> Propagator:
@@ -121,4 +124,4 @@ def _read_back(Q: Array, kernels: Kernels) -> Propagator:
         H = Q11 + symmetric(Q12 @ F) - (0 if shift is None else shift)
     root = np.sqrt(positive(size))[:, None]
     spread, axes = np.linalg.eigh(symmetric(G) / root / root.T)
-    return Propagator(F, root * axes * np.sqrt(spread * (spread > 1e-14)), H, shift)
+    return Propagator(F, root * axes * np.sqrt(spread * (spread > 50 * EPS)), H, shift)

@@ -1,30 +1,35 @@
 """The max-plus dual of a payoff, and its inverse, in the three spaces."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._envelope import Reach, Terminal
+from .._envelope import Batch, Flag, Reach, Terminal
 from .._expression.function import evaluate, probe, probing
 from .._numerics.errors import warn
 from .._numerics.linalg import Array, chunks, inverse_root, quadratic_form, squared_norm
 from .._numerics.progress import Progress
-from .._optimize.search import Budget, Objective, maximize
-from .._optimize.search.budget import LIGHT
+from .._optimize.maximize import maximize
+from .._optimize.search.budget import LIGHT, Budget
+from .._optimize.search.objective import Objective
 from .._problem import arguments
-from .._problem.region import Region
+from .._problem.region import FEASIBLE, Region
 from ..payoffs import Quadratic
-from ..payoffs._base import Payoff, as_payoff
+from ..payoffs._base import Function, Payoff, as_payoff
 from .spaces import assemble, blocks
 
 _BLOCK = 2**15
+_STEP = 1e-5  # of a central difference: about the cube root of round-off
 _INNER = Budget(0.05)  # for a dual inside another search
 
 
 def maxplus_dual(
-    function: Any, space: int = 2, M: Any = None, *, inverse: bool = False, progress: bool = True
-) -> Callable[..., Any]:
+    function: Function | ArrayLike,
+    space: int = 2,
+    M: ArrayLike | None = None,
+    *,
+    inverse: bool = False,
+    progress: bool = True,
+) -> Payoff:
     """The max-plus dual of a function, or the inverse dual.
 
     With the basis functions ``psi(x, z)``: ``z'x`` in space 1, ``-(x - z)'M(x - z) / 2`` in space 2,
@@ -101,16 +106,17 @@ class Dual(Payoff):
         sign, nested = 1.0 if self.inverse else -1.0, probing()
         payoff, budget = sign * inner, LIGHT if inner._costly else _INNER if nested else Budget()
         if M is None:
-            values, _, doubt = maximize(
+            found = maximize(
                 _with_linear_term(payoff, np.eye(n), 0 * x, np.zeros((n, n)), x, progress), budget
             )
+            values, doubt = found.values, found.unsettled
         else:
             root = inverse_root(M)
             assert root is not None
-            optimum = (
-                Terminal(payoff, n, [Region()], budget, "function").solver(Reach(root)).solve(x, x, progress)
-            )
-            values, doubt = optimum.values, optimum.unsettled | optimum.blind
+            # A dual is sampled at many points, inside other searches, so it is searched and not proven.
+            terminal = Terminal(payoff, n, [Region()], budget, "function", refusal="it is inside a dual")
+            optimum = terminal.solver(Reach(root)).solve(Batch(x, np.abs(x), progress))
+            values, doubt = optimum.values, optimum.flags & (Flag.UNSETTLED | Flag.BLIND) > 0
         if doubt.any() and not nested:
             point = arguments.show(x[:, doubt.argmax()])
             warn(f"the search for the dual had not settled, or found no finite point, at {point}")
@@ -132,7 +138,7 @@ class Dual(Payoff):
         linear = Q12.T @ x
         kernel = (quadratic_form(Q11, x) + quadratic_form(Q22, z)) / 2 + (linear * z).sum(axis=0)
         values = kernel + self._values(z)
-        short = np.flatnonzero(values < bound - 1e-9 * (np.abs(bound) + np.abs(kernel)))
+        short = np.flatnonzero(values < bound - FEASIBLE * (np.abs(bound) + np.abs(kernel)))
         if short.size:
             if M is None:  # a function that is bounded below has a dual at zero, and perhaps nowhere else
                 level = quadratic_form(Q11, x[:, short]) / 2
@@ -141,7 +147,7 @@ class Dual(Payoff):
             assert L is not None
             linear_term = L.T @ (Q22 @ z + linear)[:, short]
             objective = _with_linear_term(self, L, z[:, short], -L.T @ Q22 @ L, linear_term, Progress())
-            found = kernel[short] + maximize(objective, LIGHT)[0]
+            found = kernel[short] + maximize(objective, LIGHT).values
             values[short] = np.maximum(values[short], np.where(found < np.inf, found, -np.inf))
         return np.minimum(values, bound)
 
@@ -169,7 +175,7 @@ def _gradient(payoff: Payoff, y: Array, units: Array) -> Array:
     gradient = np.empty_like(y)
     for i, unit in enumerate(units):
         step = np.zeros_like(y)
-        step[i] = 1e-5 * (np.abs(y[i]) + unit)
+        step[i] = _STEP * (np.abs(y[i]) + unit)
         ahead, behind = (probe(payoff._values, y + sign * step, "function")[0] for sign in (1, -1))
         with np.errstate(invalid="ignore"):
             gradient[i] = np.nan_to_num((ahead - behind) / (2 * step[i]), posinf=0, neginf=0)

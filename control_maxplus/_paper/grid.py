@@ -2,10 +2,12 @@
 
 import math
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._envelope.argument import read_payoff
 from .._expression.function import evaluate
@@ -13,19 +15,22 @@ from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array, quadratic_form
 from .._numerics.progress import Progress
 from .._problem import arguments
-from .._problem.problem import payoff_problem
+from .._problem.plant import System
+from .._problem.region import FEASIBLE
+from .._problem.statement import constant_statement
+from ..payoffs._base import Function
 
 _MAX_LOOKUPS = 10**13  # some hours
 
 
 def grid_value_iteration(
-    sys: Any,
-    Phi: Any,
+    sys: System,
+    Phi: ArrayLike,
     gamma: float,
-    payoff: Any,
+    payoff: Function | ArrayLike | None,
     horizon: int,
-    states: Any,
-    inputs: Any,
+    states: Sequence[ArrayLike],
+    inputs: Sequence[ArrayLike],
     *,
     progress: bool = True,
 ) -> Array:
@@ -56,7 +61,7 @@ def grid_value_iteration(
     >>> cm.grid_value_iteration((0.5, 1), 2, 3, None, 2, [[-2, -1, 0, 1, 2]], [[-1, 0, 1]])
     array([5., 2., 0., 1., 5.])
     """
-    problem = payoff_problem(sys, Phi, gamma)
+    problem = constant_statement(sys, Phi, gamma, "grid_value_iteration").problem(1)
     terminal, horizon = read_payoff(payoff, problem), arguments.whole_number(horizon, "horizon")
     states, inputs = _axes(states, "states", problem.n), _axes(inputs, "inputs", problem.m)
     _check_size(math.prod(map(len, states)), math.prod(map(len, inputs)), problem.n, horizon)
@@ -66,7 +71,7 @@ def grid_value_iteration(
     for index, push in zip(successors, (problem.B @ w).T, strict=True):
         for axis, coordinate, shift in zip(states, drift, push, strict=True):
             # A state that round-off has left just under a node belongs to that node.
-            edges = axis[1:] - 1e-9 * np.diff(axis)
+            edges = axis[1:] - FEASIBLE * np.diff(axis)
             index *= len(axis)
             index += np.searchsorted(edges, coordinate + shift, side="right")
 

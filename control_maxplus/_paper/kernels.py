@@ -3,7 +3,7 @@
 import math
 from functools import cached_property
 
-from .._numerics.errors import ArgumentError, FiniteEscape
+from .._numerics.errors import ArgumentError, FiniteEscape, Unresolved
 from .._numerics.linalg import Array
 from .._riccati.critical import unbounded
 from .._riccati.flow import Flow
@@ -18,15 +18,25 @@ class Kernels:
     def M(self) -> Array | None:
         if self.space != 2:
             return None
+        self.require_plain()
         return spaces.admissible(self.flow.problem) if self.given is None else self.given
 
     def at(self, horizon: float) -> "Kernels":
+        self.require_plain()
         return Kernels(Flow(self.flow.problem, horizon), self.space, self.M)
 
     @property
     def first_horizon(self) -> int:
         """The shortest horizon that has a Theta."""
+        self.require_plain()
         return spaces.first_full_rank(self.flow.problem) if self.space == 3 else 1
+
+    def require_plain(self) -> None:
+        if not self.flow.problem.plain:
+            raise ArgumentError(
+                "the paper's kernels and its dual route exist only for constant data about the origin: leave out "
+                "references, drift, discount, Varying and limits, or use regulator() with method='direct'"
+            )
 
     def require_finite(self) -> None:
         """Raise `UnboundedError` if the kernel is infinite."""
@@ -36,10 +46,13 @@ class Kernels:
     @cached_property
     def _view(self) -> Array | None:
         flow = self.flow
+        self.require_plain()
         try:
             return spaces.kernel(flow.whole, self.space, self.M)
         except FiniteEscape:
             raise unbounded(flow.problem, flow.horizon) from None
+        except Unresolved as unresolved:
+            raise unresolved.error from None
 
     @cached_property
     def Q(self) -> Array:

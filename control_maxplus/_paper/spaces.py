@@ -6,11 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from .._numerics.errors import ArgumentError, ConvergenceError, FiniteEscape, UnboundedError
-from .._numerics.linalg import Array, Factor, cholesky, identity, inverse_root, solve, symmetric
+from .._numerics.linalg import (
+    EPS,
+    PIVOT_NOISE,
+    Array,
+    Factor,
+    cholesky,
+    identity,
+    inverse_root,
+    solve,
+    symmetric,
+)
 from .._problem.problem import Problem
 from .._riccati.modes import uncontrollable_modes
 from .._riccati.propagator import MAX_DOUBLINGS, Propagator, apply_terminal, one_step, repeat
 from .._riccati.stabilising import stabilising
+
+_NEAR_ESCAPE = 1e5  # growth of L, when a shift is taken off, that leaves G with under six digits
 
 
 def blocks(X: Array) -> tuple[Array, Array, Array]:
@@ -34,8 +46,11 @@ def kernel(stretch: Propagator, space: int, M: Array | None) -> Array | None:
         moves = inverse @ stretch.F
         return assemble(stretch.P - moves.T @ moves, moves.T @ inverse, -inverse.T @ inverse - shift)
     T = -shift if M is None else -M - shift
-    F, L, H, _ = apply_terminal(stretch, T)
-    if stretch.shift is not None and np.abs(L).max(initial=0.0) > 1e5 * np.abs(stretch.L).max(initial=0.0):
+    ended = apply_terminal(stretch, T)
+    F, L, H = ended.F, ended.L, ended.H
+    if stretch.shift is not None and np.abs(L).max(initial=0.0) > _NEAR_ESCAPE * np.abs(stretch.L).max(
+        initial=0.0
+    ):
         raise FiniteEscape  # a finite G this much larger than the shifted one is round-off
     if M is None:
         return assemble(shift + H, F.T, L @ L.T)
@@ -52,7 +67,7 @@ def gamma_transform(X: Array, space: int, M: Array | None) -> Array | None:
     pivot = X11 if M is None else X11 + M
     root = inverse_root(pivot)
     size = np.abs(X11.diagonal()) + (0 if M is None else M.diagonal())
-    if root is None or (root.diagonal() ** 2 * size).max() > 1e14:
+    if root is None or (root.diagonal() ** 2 * size).max() * PIVOT_NOISE * EPS > 10:
         return None
     left, right = root if M is None else M @ root, root.T @ X12
     # M inv(X11 + M) M - M, again without the cancellation.
@@ -73,7 +88,7 @@ def star(first: Array, second: Array) -> Array:
 def star_power(Theta: Array, count: float) -> Array:
     """Theta multiplied by itself, by doubling; `count` may be infinite."""
     steps = 2**MAX_DOUBLINGS if count == math.inf else int(count)
-    return repeat(Theta, steps, star, lambda X: bool(np.abs(blocks(X)[1]).max() < 1e-60))
+    return repeat(Theta, steps, star, lambda X: bool(np.abs(blocks(X)[1]).max() < EPS**4))
 
 
 def first_full_rank(problem: Problem) -> int:

@@ -8,28 +8,68 @@ import control as ct
 import numpy as np
 
 from .._numerics.errors import ArgumentError
-from .._numerics.linalg import Array, cholesky, symmetric
+from .._numerics.linalg import EPS, Array, cholesky, symmetric
+
+MAX_NUMBERS = 10**8  # in one array that the package makes: 800 MB
+_MAX_STEPS = 10**308  # so that a count of steps is also a float
+_MAX_BATCH = 2**31  # numbers in one argument: 17 GB
+# How far from symmetric a weight may be, relative to its entries: a hundred round-offs of single
+# precision, or what a chain of double-precision products leaves.
+_SINGLE_ASYMMETRY = 1e-5
+_DOUBLE_ASYMMETRY = 1e-9
 
 
 def real_array(value: Any, name: str, *, infinite: bool = False, copy: bool = True) -> Array:
     """A float array of the value, free of NaN and, unless allowed, of infinities."""
-    try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-        if array.dtype.kind == "c" and not array.imag.any():
-            array = array.real
-        if value is None or array.dtype.kind not in "biufO":
-            raise TypeError
-        array = array.astype(float, copy=copy)
-    except (TypeError, ValueError):
-        raise ArgumentError(
-            f"{name} must be a real number or a rectangular array of them, not {_abridged(value)}"
-        ) from None
+    if type(value) is np.ndarray and value.dtype == float and value.size <= _MAX_BATCH:
+        array = value.copy() if copy else value
+    else:
+        array = _converted(value, name, copy)
     if np.count_nonzero(np.isfinite(array)) < array.size and (not infinite or np.isnan(array).any()):
         raise ArgumentError(f"{name} holds NaN{'' if infinite else ' or inf'}; check how it was computed")
     return array
 
 
+def _converted(value: Any, name: str, copy: bool) -> Array:
+    sparse = hasattr(value, "toarray")
+    size = math.prod(value.shape) if sparse or isinstance(value, np.ndarray) else 0
+    if size > (MAX_NUMBERS if sparse else _MAX_BATCH):
+        raise _too_large(value, name)
+    if _is_masked(value):
+        raise ArgumentError(f"{name} has masked entries; fill them in, or leave them out")
+    try:
+        array = np.asarray(value.toarray() if sparse else value)
+        if array.dtype.kind == "c" and not array.imag.any():
+            array = array.real
+        if value is None or array.dtype.kind not in "biufO":
+            raise TypeError
+        return array.astype(float, copy=copy)
+    except OverflowError:
+        raise ArgumentError(f"{name} holds a number beyond floating point; rescale it") from None
+    except MemoryError:
+        raise _too_large(value, name) from None
+    except (TypeError, ValueError):
+        raise ArgumentError(
+            f"{name} must be a real number or a rectangular array of them, not {_abridged(value)}"
+        ) from None
+
+
+def _is_masked(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_is_masked(item) for item in value if not isinstance(item, float | int))
+    return hasattr(value, "mask") and np.ma.is_masked(value)
+
+
+def _too_large(value: Any, name: str) -> ArgumentError:
+    shape = f", of shape {value.shape}," if hasattr(value, "shape") else ""
+    return ArgumentError(
+        f"{name}{shape} is too large to hold as a dense array; reduce the model, or pass a batch in parts"
+    )
+
+
 def _abridged(value: Any) -> str:
+    if isinstance(value, int) and value.bit_length() > 200:
+        return "an integer of over 60 digits"
     text = " ".join(repr(value).split())
     return text if len(text) < 60 else f"{text[:57]}..."
 
@@ -72,9 +112,20 @@ def rows(value: Any, name: str, columns: int | None = None) -> Array:
     return array
 
 
+def matrix(value: Any, name: str) -> Array:
+    """A matrix, a vector or a scalar: anything but a stack."""
+    array = real_array(value, name)
+    if array.ndim > 2 and array.size > 1:
+        raise ct.ControlDimension(
+            f"{name} has shape {array.shape}, and must be one matrix. If it changes with the step, pass "
+            f"Varying({name}); for many separate designs, use dlqr_sweep"
+        )
+    return array
+
+
 def weight(value: Any, name: str, n: int | None = None) -> Array:
     """A symmetric matrix. A scalar is that multiple of I, or stays 0-d where n is not known yet."""
-    array = real_array(value, name)
+    array = matrix(value, name)
     if array.size == 1 and (array.ndim < 2 or n == 1):
         return array.reshape(()) if n is None else array.item() * np.eye(n)
     size = len(array) if n is None else n
@@ -85,9 +136,9 @@ def weight(value: Any, name: str, n: int | None = None) -> Array:
         )
     if not np.count_nonzero(array != array.T):
         return array
-    precision = 1e-5 if getattr(value, "dtype", None) == np.float32 else 1e-9
+    precision = _SINGLE_ASYMMETRY if getattr(value, "dtype", None) == np.float32 else _DOUBLE_ASYMMETRY
     root, entries = np.sqrt(np.abs(array.diagonal())), np.abs(array)
-    allowed = precision * np.maximum(np.outer(root, root), entries) + 1e-15 * entries.max()
+    allowed = precision * np.maximum(np.outer(root, root), entries) + 4 * EPS * entries.max()
     if (np.abs(array - array.T) > allowed).any():
         raise ArgumentError(f"{name} must be symmetric; ({name} + {name}.T) / 2 has the same quadratic form")
     return symmetric(array)
@@ -95,15 +146,19 @@ def weight(value: Any, name: str, n: int | None = None) -> Array:
 
 def whole_number(value: Any, name: str, *, infinite: bool = False) -> Any:
     """An int from 0 up, or `math.inf` where that is allowed."""
+    if type(value) is int and 0 <= value < _MAX_STEPS:
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         if infinite and value == math.inf:
             return math.inf
-        if 0 <= value < math.inf and value == math.floor(value):  # type: ignore[operator]
+        if 0 <= value < _MAX_STEPS and value == math.floor(value):  # type: ignore[operator]
             return int(math.floor(value))
     also = ", or math.inf" if infinite else ""
-    raise ArgumentError(f"{name} must be a whole number of steps from 0 up{also}, not {_abridged(value)}")
+    raise ArgumentError(
+        f"{name} must be a whole number of steps from 0 up to 1e308{also}, not {_abridged(value)}"
+    )
 
 
 def basis(space: Any, M: Any, n: int | None) -> tuple[int, Array | None]:
@@ -162,9 +217,11 @@ def length(entries: Array) -> int | None:
     return len(entries) if entries.ndim else None
 
 
-def brief(value: Any) -> str:
+def brief(value: Any, digits: int = 6) -> str:
     """An array for a repr: its entries if they are few, or else its shape."""
     array = np.asarray(value)
     if array.size > 9:
         return f"<{' x '.join(map(str, array.shape))}>"
-    return " ".join(np.array2string(array, separator=", ", formatter={"float": "{:g}".format}).split())
+    return " ".join(
+        np.array2string(array, separator=", ", formatter={"float": f"{{:.{digits}g}}".format}).split()
+    )

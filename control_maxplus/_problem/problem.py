@@ -1,22 +1,34 @@
-"""What the user typed, as one checked and immutable problem.
+"""One checked and immutable problem, as the solvers take it.
 
 Inside the package every problem is a maximisation,
 
-    sup  sum (x'Phi x / 2 + x'N w - w'R w / 2) + payoff(x_K),
+    sup  sum discount^k (x'Phi x / 2 + x'N w - w'R w / 2) + discount^K payoff(final state),
 
-and `Convention` is the one place that knows how a cost maps onto it.
+and `Convention` is the one place that knows how a cost maps onto it. Here x and w are deviations from
+the references, so a reference leaves nothing behind but a drift. A drift is the last column of A, and
+acts through a last state that stays at 1.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import control as ct
 import numpy as np
 
-from .._numerics.errors import ArgumentError
-from .._numerics.linalg import Array, positive, semidefinite_root, spectral_radius, squared_norm
-from . import arguments
+from .._numerics import precise
+from .._numerics.linalg import (
+    Array,
+    diagonals,
+    is_semidefinite,
+    padded,
+    positive,
+    semidefinite_root,
+    spectral_radius,
+    squared_norm,
+)
+from .limits import Limits
+
+MATRICES = ("A", "B", "Phi", "N", "R")
 
 
 @dataclass(frozen=True)
@@ -50,8 +62,10 @@ class Signals:
         return float(self.dt)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Problem:
+    """Each matrix is constant, or a stack of which step k takes the entry k % period."""
+
     A: Array
     B: Array
     Phi: Array
@@ -60,28 +74,116 @@ class Problem:
     convention: Convention = PAYOFF
     plant: Signals | None = None  # None for a bare pair (A, B)
     integrators: int = 0  # how many of the last states are those of integral action
+    discount: Any = 1.0  # in the arithmetic of the matrices
+    affine: bool = False  # there is a state that stays at 1
+    period: int = 1  # the horizon, for data that do not repeat
+    reference: Array | None = None  # step k has the row k % len(reference)
+    input_reference: Array | None = None
+    limits: Limits | None = None
+
+    @property
+    def order(self) -> int:
+        """The number of states, with any that stays at 1."""
+        return self.A.shape[-1]
 
     @property
     def n(self) -> int:
-        return len(self.A)
+        return self.A.shape[-1] - self.affine
 
     @property
     def m(self) -> int:
-        return self.B.shape[1]
+        return self.B.shape[-1]
+
+    @cached_property
+    def varies(self) -> bool:
+        return self.A.ndim + self.B.ndim + self.Phi.ndim + self.N.ndim + self.R.ndim > 10
+
+    @property
+    def plain(self) -> bool:
+        """Whether this is the paper's kind of problem: constant, undiscounted, unlimited, about the origin."""
+        extras = (self.reference, self.input_reference, self.limits)
+        return not (self.varies or self.affine or self.discount != 1 or any(X is not None for X in extras))
 
     def same_as(self, other: "Problem") -> bool:
-        matrices = ("A", "B", "Phi", "N", "R")
-        equal = all(np.array_equal(getattr(self, name), getattr(other, name)) for name in matrices)
+        equal = all(np.array_equal(getattr(self, name), getattr(other, name)) for name in MATRICES)
         return equal and self.convention == other.convention
+
+    def at(self, steps: Any) -> "Problem":
+        """The matrices of one step, or their stacks for an array of steps."""
+        if not self.varies:
+            return self
+        index = steps % self.period
+        A, B, Phi, N, R = (X if X.ndim == 2 else X[index] for X in (self.A, self.B, self.Phi, self.N, self.R))
+        return Problem(A, B, Phi, N, R, self.convention, None, 0, self.discount, self.affine)
+
+    def state_origin(self, steps: Any) -> Array:
+        """The reference, from which the deviations of these steps are measured."""
+        return _rows(self.reference, steps, self.n)
+
+    def input_origin(self, steps: Any) -> Array:
+        return _rows(self.input_reference, steps, self.m)
+
+    def deviations(self, x: Array, step: int) -> Array:
+        """True states, as columns, in the coordinates and the arithmetic of the matrices."""
+        x = precise.like(x, self.A)
+        if self.reference is not None:
+            x = x - precise.like(self.state_origin(step)[:, None], self.A)
+        return np.concatenate([x, precise.like(np.ones((1, x.shape[1])), x)]) if self.affine else x
+
+    def true_inputs(self, deviations: Array, step: int) -> Array:
+        if self.input_reference is not None:
+            deviations = deviations + precise.like(self.input_origin(step)[:, None], deviations)
+        return precise.rounded(deviations)
+
+    def with_drift(self, drift: Array) -> "Problem":
+        """The problem with a state held at 1, through which this vector, or stack of them, acts."""
+        n = self.n
+        A = np.zeros((*np.broadcast_shapes(self.A.shape[:-2], drift.shape[:-1]), n + 1, n + 1))
+        A[..., :n, n], A[..., n, n] = drift, 1
+        A = precise.like(A, self.A)
+        A[..., :n, :n] = self.A
+        B, N = (np.concatenate([X, 0 * X[..., :1, :]], axis=-2) for X in (self.B, self.N))
+        return replace(self, A=A, B=B, Phi=padded(self.Phi, n + 1), N=N, affine=True)
+
+    def without_drift(self) -> "Problem":
+        if not self.affine:
+            return self
+        n = self.n
+        A, B, Phi, N = self.A[..., :n, :n], self.B[..., :n, :], self.Phi[..., :n, :n], self.N[..., :n, :]
+        return replace(
+            self, A=A[0] if A.ndim == 3 and (A[0] == A).all() else A, B=B, Phi=Phi, N=N, affine=False
+        )
+
+    def undiscounted(self) -> "Problem":
+        """The problem in a state that shrinks with the discount. It has the same gains and Hessians."""
+        if self.discount == 1:
+            return self
+        return replace(self, A=self.discount**0.5 * self.A, B=self.discount**0.5 * self.B, discount=1.0)
+
+    def in_decimals(self) -> "Problem":
+        """The same problem in the current `precise.digits`."""
+        m, form = self.m, precise.lift_form(self._cost_form())
+        matrices = {"R": form[..., :m, :m], "N": -form[..., m:, :m], "Phi": -form[..., m:, m:]}
+        matrices |= {"A": precise.lift(self.A), "B": precise.lift(self.B)}
+        return replace(self, **matrices, discount=precise.lift(self.discount))  # type: ignore[arg-type]
+
+    def _cost_form(self) -> Array:
+        """W, where the running payoff is -[w; x]' W [w; x] / 2."""
+        m, stack = self.m, np.broadcast_shapes(self.Phi.shape[:-2], self.N.shape[:-2], self.R.shape[:-2])
+        form = np.empty((*stack, m + self.order, m + self.order))
+        form[..., :m, :m], form[..., m:, m:] = self.R, -self.Phi
+        form[..., m:, :m], form[..., :m, m:] = -self.N, -self.N.mT
+        return form
 
     @cached_property
     def cost_root(self) -> Array | None:
-        """J, where the running payoff is -|J [w; x]|^2 / 2. None if it can be positive."""
-        return semidefinite_root(np.block([[self.R, -self.N.T], [-self.N, -self.Phi]]))
+        """For one step: J, where the running payoff is -|J [w; x]|^2 / 2. None if it can be positive."""
+        return semidefinite_root(self._cost_form())
 
-    @property
+    @cached_property
     def concave(self) -> bool:
-        return self.cost_root is not None
+        form = self._cost_form()
+        return all(map(is_semidefinite, form.reshape(-1, *form.shape[-2:])))
 
     @cached_property
     def signals(self) -> Signals:
@@ -90,25 +192,41 @@ class Problem:
         plant = self.plant or Signals(
             np.eye(n), np.zeros((n, self.m)), True, _labels("x", n), _labels("u", self.m), _labels("y", n)
         )
-        C = np.hstack([plant.C, np.zeros((len(plant.C), extra))])
+        C = np.concatenate([plant.C, np.zeros((*plant.C.shape[:-1], extra))], axis=-1)
         return replace(plant, C=C, states=plant.states + _labels("integral", extra))
 
     @cached_property
+    def running_size(self) -> Array:
+        """For each state, the root of its largest running weight."""
+        sizes = np.abs(precise.rounded(diagonals(self.Phi)))
+        return np.sqrt(sizes if sizes.ndim == 1 else sizes.max(axis=0))
+
+    @cached_property
     def weights(self) -> Array:
-        """The size that each diagonal entry of a Riccati matrix can be expected to have.
+        """The size that each diagonal entry of a Riccati matrix can be expected to have, for the n states.
 
         It follows a change of units as such an entry does, so it gives shifts and tolerances
         their scale: how much Phi sees of the state, or else how dear the state is to move.
         """
-        A = self.A / max(1.0, spectral_radius(self.A))
-        own = np.abs(self.Phi.diagonal())
-        for i in np.flatnonzero((own == 0) & self.Phi.any(axis=0)):
-            own[i] = (self.Phi[i] ** 2 / positive(own)).max()
+        problem = self.without_drift()
+        A, B, Phi, R = (_typical(precise.rounded(X)) for X in (problem.A, problem.B, problem.Phi, problem.R))
+        A = A / max(1.0, spectral_radius(A))
+        own = np.abs(Phi.diagonal())
+        for i in np.flatnonzero((own == 0) & Phi.any(axis=0)):
+            own[i] = (Phi[i] ** 2 / positive(own)).max()
         seen = _gramian_diagonal(A.T, np.diag(np.sqrt(own)))
         if seen.all():
             return seen
-        price = positive(np.abs(self.R.diagonal()) + seen @ self.B**2)
-        return np.where(seen > 0, seen, 1 / positive(_gramian_diagonal(A, self.B / np.sqrt(price))))
+        price = positive(np.abs(R.diagonal()) + seen @ B**2)
+        return np.where(seen > 0, seen, 1 / positive(_gramian_diagonal(A, B / np.sqrt(price))))
+
+
+def _rows(table: Array | None, steps: Any, size: int) -> Array:
+    return np.zeros((*np.shape(steps), size)) if table is None else table[steps % len(table)]
+
+
+def _typical(X: Array) -> Array:
+    return X if X.ndim == 2 else np.abs(X).mean(axis=0)
 
 
 def _gramian_diagonal(A: Array, B: Array) -> Array:
@@ -125,82 +243,3 @@ def _gramian_diagonal(A: Array, B: Array) -> Array:
 
 def _labels(prefix: str, count: int) -> list[str]:
     return [f"{prefix}[{i}]" for i in range(count)]
-
-
-def is_pair(value: Any) -> bool:
-    """Whether this is (A, B), as opposed to a 2 x 2 matrix typed as two rows."""
-    if not isinstance(value, tuple | list) or len(value) != 2:
-        return False
-    return not all(np.iterable(row) and len(row) == 2 and not np.iterable(row[0]) for row in value)  # type: ignore[index, arg-type]
-
-
-def _read_plant(sys: Any) -> tuple[Array, Array, Signals | None]:
-    signals = None
-    if isinstance(sys, ct.StateSpace):
-        if sys.isctime(strict=True):
-            raise ArgumentError("sys is a continuous-time system; discretise it first with sys.sample(dt)")
-        labels = list(sys.state_labels), list(sys.input_labels), list(sys.output_labels)
-        signals = Signals(np.array(sys.C, float), np.array(sys.D, float), sys.dt or True, *labels)
-        sys = sys.A, sys.B
-    elif isinstance(sys, ct.TransferFunction):
-        also = ", and discretise it with sys.sample(dt)" if sys.isctime(strict=True) else ""
-        raise ArgumentError(
-            f"sys is a transfer function and has no states; convert it with control.ss(sys){also}"
-        )
-    elif not isinstance(sys, tuple | list) or len(sys) != 2:
-        raise ArgumentError(
-            f"sys must be a discrete-time StateSpace or a pair (A, B), not {type(sys).__name__}; "
-            "build one with control.ss, or with control.linearize from a nonlinear system"
-        )
-    A, B = arguments.real_array(sys[0], "A"), arguments.real_array(sys[1], "B")
-    if A.size == 1:
-        A = A.reshape(1, 1)
-    if A.ndim != 2 or A.shape[0] != A.shape[1] or A.size == 0:
-        raise ct.ControlDimension(f"A must be a square matrix of at least one state, not of shape {A.shape}")
-    if B.ndim < 2:
-        B = B.reshape((1, -1) if len(A) == 1 else (-1, 1))
-    if B.ndim != 2 or len(B) != len(A) or B.size == 0:
-        raise ct.ControlDimension(
-            f"B must have {len(A)} rows, as A has, and a column for each input, not shape {B.shape}"
-        )
-    return A, B, signals
-
-
-def payoff_problem(sys: Any, Phi: Any, gamma: Any) -> Problem:
-    """The paper's problem."""
-    A, B, signals = _read_plant(sys)
-    Phi, gamma = arguments.weight(Phi, "Phi", len(A)), arguments.positive_number(gamma, "gamma")
-    if not 1e-150 < gamma < 1e150:
-        raise ArgumentError(f"gamma = {gamma:g} cannot be squared in floating point; rescale the inputs")
-    return Problem(A, B, Phi, np.zeros(B.shape), gamma**2 * np.eye(B.shape[1]), PAYOFF, signals)
-
-
-def cost_problem(args: tuple[Any, ...], N: Any, integral_action: Any) -> Problem:
-    """dlqr's problem, from the positional arguments of either of its call forms."""
-    if args and not (isinstance(args[0], ct.InputOutputSystem) or is_pair(args[0])):
-        args = (args[:2], *args[2:])
-    if len(args) not in (3, 4) or (len(args) == 4 and N is not None):
-        raise ArgumentError("expected the arguments (sys, Q, R[, N]) or (A, B, Q, R[, N])")
-    A, B, signals = _read_plant(args[0])
-    extra = 0
-    if integral_action is not None:
-        C = arguments.rows(integral_action, "integral_action", len(A))
-        extra = len(C)
-        A = np.block([[A, np.zeros((len(A), extra))], [C, np.eye(extra)]])
-        B = np.vstack([B, np.zeros((extra, B.shape[1]))])
-    Q, R = arguments.weight(args[1], "Q", len(A)), arguments.weight(args[2], "R", B.shape[1])
-    N = _cross_weight(args[3] if len(args) == 4 else N, B.shape)
-    return Problem(A, B, COST.sign * Q, COST.sign * N, R, COST, signals, extra)
-
-
-def _cross_weight(N: Any, shape: tuple[int, ...]) -> Array:
-    if N is None:
-        return np.zeros(shape)
-    N = arguments.real_array(N, "N")
-    if N.ndim == 0 and (N == 0 or shape[0] == shape[1]):
-        return N * np.eye(shape[0], shape[1])
-    if N.ndim == 1 and 1 in shape and N.size == max(shape):
-        return N.reshape(shape)
-    if N.shape != shape:
-        raise ct.ControlDimension(f"N must have shape {shape}, states by inputs, not {N.shape}")
-    return N

@@ -1,38 +1,34 @@
 """The propagator (F, G, H): one step, the product of two stretches of time, and powers.
 
-For any terminal payoff Psi, a stretch with shift P0 has the value
+For any terminal payoff Psi, a stretch with the shift P0 has the value
 
-    W(x) = x'(P0 + H)x / 2 + sup_v { Psi(y) - y'P0 y / 2 - |v|^2 / 2 },   y = F x + L v,   L L' = G.
+    W(x) = x'(P0 + H)x / 2 + decay^2 sup_v { Psi(y) - y'P0 y / 2 - |v|^2 / 2 },   y = F x + L v,   L L' = G,
 
-The product is Zhang and Dower's max-plus product of kernels, in the coordinates of the
-structure-preserving doubling algorithm.
+where decay^2 is the discount over the stretch. The product is Zhang and Dower's max-plus product of
+kernels, in the coordinates of the structure-preserving doubling algorithm (Chu, Fan, Lin and Wang, 2004).
+
+All of it works on stacks of stretches too, and in either arithmetic.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._numerics.errors import FiniteEscape
-from .._numerics.linalg import (
-    Array,
-    identity,
-    inverse,
-    inverse_root,
-    is_semidefinite,
-    narrow,
-    spectral_radius,
-    symmetric,
-)
+from .._numerics.linalg import Array, chunks, diagonals, identity, inverse_root, narrow, symmetric
+from .._numerics.precise import like, rounded, unit_roundoff
 from .._problem.problem import Problem
 
 T = TypeVar("T")
 
 # 2^56 steps take any pole that floating point can tell from 1 to zero.
 MAX_DOUBLINGS = 60
-_DONE = 1e-8  # of `_remainder`
+_STACK = 2**18  # numbers in one stack of steps: more would fall out of the cache
+_RUNAWAY = 1e100  # a transition this large is one doubling or two from overflow
 
 
 @dataclass(slots=True, eq=False)
@@ -43,158 +39,172 @@ class Propagator:
     L: Array
     H: Array
     shift: Array | None  # P0; None for zero
-    growth: float = 1.0  # by about how much the products so far have magnified round-off
+    decay: Any = 1
+    # Cheap signs that round-off has been magnified. `peak` is the most that F or an inverted pivot has
+    # grown; `growth` also counts cancellation.
+    peak: float = 1.0
+    growth: float = 1.0
+    error: float = 0.0  # relative; set by the `Flow` that hands the stretch out
 
     @property
     def P(self) -> Array:
         """The Hessian of the value where the payoff is the shift's own quadratic."""
         return self.H if self.shift is None else self.shift + self.H
 
-    @property
-    def converged(self) -> bool:
-        """Whether F has vanished, in any plausible units, so that a longer stretch is the same."""
-        return bool(np.abs(self.F).max() < 1e-60)
+    def __getitem__(self, which: Any) -> "Propagator":
+        return Propagator(
+            self.F[which], self.L[which], self.H[which], self.shift, self.decay, self.peak, self.growth
+        )
 
 
-def identity_propagator(n: int, shift: Array | None) -> Propagator:
+def identity_propagator(problem: Problem, shift: Array | None) -> Propagator:
     """No time at all."""
-    return Propagator(identity(n), np.zeros((n, 0)), np.zeros((n, n)), shift)
+    n, A = problem.order, problem.A
+    return Propagator(like(identity(n), A), like(np.zeros((n, 0)), A), like(np.zeros((n, n)), A), shift)
 
 
-def one_step(problem: Problem, shift: Array | None = None) -> Propagator:
-    A, B, Z, C, H = problem.A, problem.B, problem.R, problem.N.T, problem.Phi
-    if shift is not None:
-        BP = B.T @ shift
-        Z, C, H = Z - BP @ B, C + BP @ A, H + symmetric(A.T @ shift @ A) - shift
+def pivot_root(Z: Array, size: Array, growth: float = 1.0) -> tuple[Array, float]:
+    """Y with Y Y' = inv(Z), and how much that magnifies errors of the given sizes in Z's diagonal.
+
+    Past a finite escape the formulas still give finite numbers, so this is the guard of every product.
+    """
     root = inverse_root(Z)
     if root is None:
-        raise FiniteEscape
+        raise escape(Z, size, growth)
+    return root, float((diagonals(root) ** 2 * size).max(initial=1))
+
+
+def escape(Z: Array, size: Array, growth: float = 1.0) -> FiniteEscape:
+    """The error for a pivot that is not positive definite."""
+    scale = np.sqrt(np.where(size > 0, size, like(1.0, Z)))
+    scaled = rounded(Z / scale[..., None] / scale[..., None, :])
+    if not np.isfinite(scaled).all():
+        return FiniteEscape()
+    # Errors have been seen to compound as the power 1.5 of the growth; the rest is a margin.
+    noise = 1e3 * unit_roundoff(Z) * min(growth, 1e150) ** 2
+    least = np.linalg.eigvalsh(scaled).min(initial=0.0)
+    return FiniteEscape(certain=bool(least < -max(noise, 1e-13 * np.abs(scaled).max(initial=0.0))))
+
+
+def transition_growth(F: Array) -> float:
+    """The square of F's size, in a form that no change of units alters."""
+    size = float(np.abs(F * F.mT).max())
+    return size if size == size else math.inf
+
+
+def one_step(problem: Problem, shift: Array | None = None, root: Array | None = None) -> Propagator:
+    """`root` replaces the inverse root of the inputs' weight, for a caller that knows this to be singular."""
+    A, B, Z, C, H, beta = problem.A, problem.B, problem.R, problem.N.mT, problem.Phi, problem.discount
+    size = np.abs(diagonals(Z))
+    if shift is not None:
+        P = beta * shift
+        BP = B.mT @ P
+        Z, C, H = Z - BP @ B, C + BP @ A, H + symmetric(A.mT @ P @ A) - shift
+        size = size + (np.abs(B) * (np.abs(P) @ np.abs(B))).sum(axis=-2)
+    root, growth = pivot_root(Z, size) if root is None else (root, 1.0)
     L = B @ root
     if np.count_nonzero(C):
-        C = root.T @ C
-        A, H = A + L @ C, H + C.T @ C
-    return Propagator(A, narrow(L), H, shift)
+        C = root.mT @ C
+        A, H = A + L @ C, H + C.mT @ C
+    if beta == 1:
+        return Propagator(A, narrow(L), H, shift, 1, growth, growth)
+    decay = np.sqrt(beta)
+    return Propagator(A, narrow(decay * L), H, shift, decay, growth, growth)
 
 
-def apply_terminal(stretch: Propagator, T: Array) -> tuple[Array, Array, Array, float]:
-    """Follow a stretch with the payoff y'Ty / 2, counted on top of the shift.
-
-    Returns the new F, L and H, and how stiff T is against G. Past a finite escape the formulas
-    still give finite numbers, so the Cholesky factorisation here is the guard of every product.
-    """
-    TL = T @ stretch.L
-    pull = stretch.L.T @ TL
-    root = inverse_root(identity(len(pull)) - pull)
-    if root is None:
-        raise FiniteEscape
-    L = stretch.L @ root
-    F = stretch.F + L @ (root.T @ (TL.T @ stretch.F))
-    H = stretch.H + symmetric(stretch.F.T @ (T @ F))
-    return F, L, H, float(np.abs(pull.diagonal()).max(initial=0.0))
+def apply_terminal(stretch: Propagator, T: Array) -> Propagator:
+    """Follow a stretch with the payoff y'Ty / 2, counted on top of the shift."""
+    F, L = stretch.F, stretch.L
+    TL = T @ L
+    pull = L.mT @ TL
+    size = np.abs(diagonals(pull)) + 1
+    root, magnified = pivot_root(like(identity(L.shape[-1]), L) - pull, size, stretch.growth)
+    L = L @ root
+    closed = F + L @ (root.mT @ (TL.mT @ F))
+    if stretch.decay == 1:
+        H = stretch.H + symmetric(F.mT @ (T @ closed))
+    else:
+        H = stretch.H + symmetric((stretch.decay * F).mT @ (T @ (stretch.decay * closed)))
+    peak = max(stretch.peak, magnified)
+    growth = max(stretch.growth, peak, float(size.max(initial=1)))
+    return Propagator(closed, L, H, stretch.shift, stretch.decay, peak, growth)
 
 
 def product(first: Propagator, second: Propagator) -> Propagator:
     """One stretch followed by another of the same shift."""
-    joined = _join(first, second)
-    joined.growth = max(joined.growth, _spectral_growth(joined.F))
+    joined = apply_terminal(first, second.H)
+    carried = second.F @ joined.L
+    joined.L = narrow(
+        np.concatenate([second.L, carried if second.decay == 1 else second.decay * carried], axis=-1)
+    )
+    joined.F, joined.decay = second.F @ joined.F, first.decay * second.decay
+    felt = joined.F if joined.decay == 1 else joined.decay * joined.F
+    joined.peak = max(joined.peak, second.peak, transition_growth(felt))
+    joined.growth = max(joined.growth, second.growth, joined.peak)
+    if joined.decay != 1 and np.abs(joined.F).max() > _RUNAWAY and _vanishes(joined.decay * joined.F):
+        joined.F = 0 * joined.decay * joined.F  # the discount has won: neither value nor inputs feel it
     return joined
 
 
-def _join(first: Propagator, second: Propagator) -> Propagator:
-    """`product`, without the eigenvalues that it may take to measure the growth of F."""
-    F, L, H, stiffness = apply_terminal(first, second.H)
-    L = narrow(np.concatenate([second.L, second.F @ L], axis=1))
-    return Propagator(second.F @ F, L, H, first.shift, max(first.growth, second.growth, stiffness))
-
-
-def _spectral_growth(F: Array) -> float:
-    """The square of F's spectral radius, where F is large enough for that to matter."""
-    largest = float(np.abs(F).max())
-    if not largest < 1e100:
-        return math.inf
-    return spectral_radius(F) ** 2 if largest > 30 else 1.0
-
-
-def doublings(stretch: Propagator) -> Iterator[Propagator]:
-    """The stretch, then twice, four times ... as long, until it converged or overflows."""
-    while True:
-        yield stretch
-        if stretch.converged or not stretch.growth < math.inf:
-            return
-        stretch = product(stretch, stretch)
+def _vanishes(F: Array) -> bool:
+    """Whether F is zero in any plausible units."""
+    return bool(np.abs(F).max() < max(unit_roundoff(F) ** 4, 1e-300))
 
 
 def repeat(item: T, count: int, combine: Callable[[T, T], T], final: Callable[[T], bool]) -> T:
-    """`count` >= 1 copies of an item combined, in at most 2 log2(count) products."""
+    """`count` >= 1 copies of an item combined, in at most 2 log2(count) products.
+
+    A result that is `final` is squared once more, which checks it against itself, and then returned.
+    """
     result = item
     for bit in bin(count)[3:]:
-        if final(result):
-            break
+        done = final(result)
         result = combine(result, result)
+        if done:
+            break
         if bit == "1":
             result = combine(item, result)
     return result
 
 
-def propagate(
-    problem: Problem, horizon: float, shift: Array | None, limit: float = 1e200
-) -> Propagator | None:
-    """The stretch of a whole horizon; None if its growth passes the limit or it never converges."""
-    if horizon == 0:
-        return identity_propagator(problem.n, shift)
-    steps = 2**MAX_DOUBLINGS if horizon == math.inf else int(horizon)
-    with np.errstate(all="ignore"):
-        stretch = repeat(
-            one_step(problem, shift), steps, product, lambda s: s.converged or not s.growth <= limit
+def chain(problem: Problem, start: int, count: int, shift: Array | None) -> Propagator:
+    """Steps that differ. Neighbours are multiplied in pairs, a whole round in one stacked product."""
+    parts = []
+    for block in chunks(count, max(2, _STACK // problem.order**2)):
+        steps = start % problem.period + np.arange(block.start, block.stop)
+        stack, odd = one_step(problem.at(steps), shift), []
+        stack.F, stack.L, stack.H = (
+            np.broadcast_to(X, (len(steps), *X.shape[-2:])) for X in (stack.F, stack.L, stack.H)
         )
-    if not (stretch.growth <= limit and np.isfinite(stretch.H).all() and np.isfinite(stretch.L).all()):
-        return None
-    if stretch.converged:
-        stretch.F = np.zeros_like(stretch.F)
-    elif horizon == math.inf:
-        return None
-    return stretch
+        while len(stack.F) > 1:
+            if len(stack.F) % 2:
+                odd.append(stack[-1])
+            stack = product(stack[:-1:2], stack[1::2])
+        parts += [stack[0], *reversed(odd)]
+    return reduce(product, parts)
 
 
-def limit_hessian(step: Propagator, floor: Array | float = 0.0) -> Array | None:
-    """P0 + H on the infinite horizon, or None if doubling does not settle.
-
-    This is the fast path of dlqr's problem, and stops as soon as H is done. `floor` is the least
-    size of a diagonal entry that the caller cares about.
-    """
-    stretch, size = step, floor if step.shift is None else np.abs(step.shift.diagonal()) + floor
-    concave, n = is_semidefinite(-step.H), len(step.F)
-    # While G has low rank its factor is the cheaper form. It is also the only one that checks escape.
-    for _ in range(MAX_DOUBLINGS):
-        if concave and (n < 32 or 2 * stretch.L.shape[1] > n):
-            H = _concave_limit(stretch.F, stretch.L @ stretch.L.T, stretch.H, size)
-            return H if H is None or step.shift is None else step.shift + H
-        if _remainder(stretch.F, stretch.H, size) < _DONE:
-            return stretch.P
-        stretch = _join(stretch, stretch)
-    return None
-
-
-def _concave_limit(F: Array, G: Array, H: Array, size: Array | float) -> Array | None:
-    """Doubling with G whole. H <= 0 throughout, so nothing can escape."""
-    eye = identity(len(F))
-    for _ in range(MAX_DOUBLINGS):
-        # In few states the full test costs half a doubling, and one entry of F is enough to fail it.
-        remainder = 1.0 if 1e-4 < abs(F.item(0)) < 1e100 else _remainder(F, H, size)
-        if remainder < _DONE:
-            return symmetric(H)
-        if not remainder < math.inf:
+def propagate(
+    problem: Problem, start: int, steps: float, shift: Array | None, limit: float = 1e200
+) -> Propagator | None:
+    """The stretch of these steps; None if its growth passes the limit or it never converges."""
+    if steps == 0:
+        return identity_propagator(problem, shift)
+    forever, period = steps == math.inf, problem.period if problem.varies else 1
+    count, rest = (2**MAX_DOUBLINGS, 0) if forever else divmod(int(steps), period)
+    final = lambda s: not s.growth <= limit or _vanishes(s.decay * s.F if forever else s.F)
+    with np.errstate(all="ignore"):
+        parts = []
+        if count:
+            cycle = chain(problem, start, period, shift) if problem.varies else one_step(problem, shift)
+            parts.append(repeat(cycle, count, product, final))
+        if rest:
+            parts.append(chain(problem, start, rest, shift))
+        stretch = reduce(product, parts)
+        if not (stretch.growth <= limit and math.isfinite(np.abs(stretch.H).sum() + np.abs(stretch.L).sum())):
             return None
-        X = inverse(eye - G.dot(H))
-        XF = X.dot(F)
-        H = H + F.T.dot(H.dot(XF))
-        if remainder < _DONE**0.5:  # the last doubling needs neither F nor G
-            return symmetric(H)
-        F, G = F.dot(XF), G + F.dot(X.dot(G)).dot(F.T)
-    return None
-
-
-def _remainder(F: Array, H: Array, size: Array | float) -> float:
-    """The norm of F where H has a unit diagonal. What H has yet to gain is about its square."""
-    root = np.sqrt(np.abs(H.diagonal()) + size)
-    return float((root.dot(np.abs(F)) / (root + 1e-300)).max())
+        if final(stretch):
+            # The doublings that were skipped would have changed nothing but the discount.
+            decay = 1 if problem.discount == 1 else 0 if forever else np.sqrt(problem.discount) ** steps
+            return replace(stretch, F=0 * stretch.F, decay=decay)
+    return None if forever else stretch

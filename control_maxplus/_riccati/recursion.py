@@ -1,158 +1,136 @@
-"""Finite horizons with a quadratic terminal payoff: the Riccati map and its K-th power."""
+"""The Riccati recursion, one step at a time: the gains, which a propagator does not hold."""
 
-import contextlib
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._numerics.errors import ConvergenceError, FiniteEscape, UnboundedError
-from .._numerics.linalg import EPS, Array, inverse_root, positive, rough_root, symmetric
+from .._numerics.errors import ArgumentError, FiniteEscape
+from .._numerics.linalg import PIVOT_NOISE, Array, inverse_root, pseudo_root, semidefinite_root, symmetric
+from .._numerics.precise import is_precise, unit_roundoff
+from .._problem.arguments import MAX_NUMBERS
 from .._problem.problem import Problem
 from . import square_root
-from .modes import observable_part
-from .propagator import Propagator, doublings, one_step
+from .propagator import escape
 
-# Doubling starts afresh from the Hessian reached before round-off is magnified more than this.
-RESTART_GROWTH = 1e4
-_MAX_RESTARTS = 20_000
+# Where the next Hessian outweighs R by more than this, the dense step cancels as many digits.
+STIFF = 1e4
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(eq=False)
 class Step:
-    """The best input before a payoff y'Py / 2 + p'y is ``gain @ x + root @ root.T @ B.T @ p``."""
+    """Before a payoff y'Py / 2 + p'y, the best input is ``gain @ x + discount * root @ root.T @ B.T @ p``.
 
-    gain: Array
+    Any other input costs |v|^2 / 2 more, where it differs by ``root @ v``.
+    """
+
+    data: Problem  # of this step
     root: Array
-    earlier: Array  # P, one step before
-    singular: bool  # some input neither costs nor earns anything, and is left at zero
+    coupling: Array
+    later: Array  # P
+    earlier: Array  # the same, one step before
+    growth: float = 1.0  # how much the pivot magnifies round-off
+
+    @cached_property
+    def gain(self) -> Array:
+        return self.root.dot(self.coupling)
+
+    @cached_property
+    def closed(self) -> Array:
+        return self.data.A + self.data.B.dot(self.gain)
+
+    @property
+    def singular(self) -> bool:
+        """Whether some input neither costs nor earns anything, and is left at zero."""
+        return self.root.shape[1] < len(self.root)
 
 
-def step(problem: Problem, P: Array) -> Step:
-    """One step of the Riccati recursion."""
-    A, B = problem.A, problem.B
-    BP = B.T.dot(P)
-    Z, C = problem.R - BP.dot(B), problem.N.T + BP.dot(A)
-    root = inverse_root(Z)
-    # A pivot that has cancelled to round-off is no proof that Z is positive definite.
-    singular = root is None or (len(Z) > 1 and (root.diagonal() ** 2 * Z.diagonal()).max() > 1e13)
-    if root is None or singular:
-        root = _pseudo_root(problem, P, Z, C)
+def step(data: Problem, P: Array) -> Step:
+    A, B, later = data.A, data.B, P
+    if data.discount != 1:
+        P = data.discount * P
+    PA, BP = P.dot(A), B.T.dot(P)
+    Z, C = data.R - BP.dot(B), data.N.T + B.T.dot(PA)
+    reach = np.sqrt(np.abs(P.diagonal())).dot(np.abs(B))
+    size, root = np.abs(data.R.diagonal()) + reach * reach, inverse_root(Z)
+    growth = np.inf if root is None else float((root.diagonal() ** 2 * size).max())
+    if root is None or not growth * PIVOT_NOISE * unit_roundoff(P) < 1:
+        root, growth = _singular_root(data, P, Z, C, size)
     C = root.T.dot(C)
-    return Step(root.dot(C), root, symmetric(problem.Phi + A.T.dot(P).dot(A) + C.T.dot(C)), singular)
+    return Step(data, root, C, later, symmetric(data.Phi + A.T.dot(PA) + C.T.dot(C)), growth)
 
 
-def _pseudo_root(problem: Problem, P: Array, Z: Array, C: Array) -> Array:
-    """A factor of the pseudo-inverse of Z, provided that the free inputs earn nothing."""
-    if not np.isfinite(P).all():
-        raise overflow(problem)
-    BP = np.abs(problem.B.T) @ np.abs(P)
-    scale = np.sqrt(positive(np.abs(problem.R.diagonal()) + (BP @ np.abs(problem.B)).diagonal()))[:, None]
-    curvature, axes = np.linalg.eigh(Z / scale / scale.T)
-    axes, paid = axes / scale, curvature > 1e-13
-    free = axes[:, ~paid].T
-    size = (np.abs(problem.N.T) + BP @ np.abs(problem.A)) / scale
-    if curvature[0] < -1e-13 or (np.abs(free @ C) > 1e-7 * size.max(axis=0)).any():
+def _singular_root(data: Problem, P: Array, Z: Array, C: Array, size: Array) -> tuple[Array, float]:
+    """A root of the pseudo-inverse of Z, provided that the free inputs earn nothing."""
+    if not np.abs(P).max() < np.inf:
         raise FiniteEscape
-    return axes[:, paid] / np.sqrt(curvature[paid])
+    root, rest = pseudo_root(Z, size)
+    noise, unit = PIVOT_NOISE * unit_roundoff(P), np.sqrt(size)
+    if (np.abs(rest).astype(float) > 10 * noise * np.outer(unit, unit).astype(float)).any():
+        raise escape(Z, size)
+    earned = np.abs(C - Z @ root @ (root.T @ C)).astype(float)
+    terms = (np.abs(data.N.T) + np.abs(data.B.T) @ np.abs(P) @ np.abs(data.A)).astype(float)
+    if (earned > noise**0.5 * (terms + np.abs(Z @ root @ root.T).astype(float) @ terms)).any():
+        raise FiniteEscape(certain=not data.R.any())
+    # An input with a weight of its own is not free: its pivot was lost to round-off.
+    lost = root.shape[1] < len(root) and inverse_root(data.R) is not None
+    return root, np.inf if lost else float(((root * root).sum(axis=1) * size).max())
 
 
-def recursion(problem: Problem, P: Array) -> Iterator[Step]:
-    """One step after another, in square-root form where there is one."""
-    D = square_root.factor(problem, P)
-    if D is not None:
-        yield from (Step(*parts, singular=False) for parts in square_root.steps(problem, D))
+def recursion(problem: Problem, P: Array, end: int) -> Iterator[Step]:
+    """The steps before step `end`, last first. Once the Hessian has settled, they are one object."""
+    k, D = end - 1, _stiff_factor(problem.at(end - 1), P)
     while True:
-        last = step(problem, P)
+        data = problem.at(k)
+        if D is not None and data.cost_root is not None and inverse_root(data.R) is not None:
+            root, coupling, D = square_root.step(data, D)
+            last = Step(data, root, coupling, P, -D.T.dot(D))
+        else:
+            last, D = step(data, P), None
         yield last
-        P = last.earlier
+        if not problem.varies and (end - k) % 4 == 0 and settled(last.earlier, P):
+            while True:
+                yield last
+        k, P = k - 1, last.earlier
+
+
+def _stiff_factor(data: Problem, P: Array) -> Array | None:
+    """D with P = -D'D, where the terminal cost is so heavy that the square-root form is needed."""
+    if is_precise(P) or not (np.abs(P.diagonal()) @ data.B**2 > STIFF * data.R.diagonal()).any():
+        return None
+    return semidefinite_root(-P)
 
 
 def settled(P: Array, previous: Array) -> bool:
     """Whether a step has changed the Hessian by no more than round-off."""
-    root = np.sqrt(np.abs(P.diagonal()))
-    return bool((np.abs(P - previous) <= 4 * EPS * root[:, None] * root).all())
+    if not abs(P.item(0) - previous.item(0)) <= 1e-12 * abs(float(P.item(0))):  # a quick no
+        return False
+    root = np.sqrt(np.abs(P.diagonal()).astype(float))
+    return bool((np.abs(P - previous) <= 4 * unit_roundoff(P) * root[:, None] * root).all())
 
 
-def overflow(problem: Problem) -> UnboundedError:
-    return UnboundedError(
-        f"the {problem.convention.value} is beyond floating point at this horizon: an unstable mode "
-        "grows unchecked. Shorten the horizon, or give the inputs a hold on that mode"
-    )
+class Sweep:
+    """The steps before a Hessian P at step `end`, computed as far back as they are asked for."""
 
+    def __init__(self, problem: Problem, P: Array, end: int) -> None:
+        self.problem, self.P, self.end = problem, P, end
+        self._steps: list[Step] = []
 
-def riccati_power(problem: Problem, P: Array, horizon: int) -> Array:
-    """The Hessian `horizon` steps before the payoff y'Py / 2.
-
-    Each run of doublings is shifted by the Hessian reached so far, so F is a closed loop and stays
-    small where an unshifted one would overflow. Raises `FiniteEscape` only if the value is infinite.
-    """
-    reduced = observable_part(problem, P)
-    if reduced is not None:
-        part, terminal, T = reduced
-        return symmetric(T.T @ _power(part, symmetric(terminal), horizon) @ T) if len(T) else 0 * P
-    return _power(problem, P, horizon)
-
-
-def _power(problem: Problem, P: Array, horizon: int) -> Array:
-    D = square_root.factor(problem, P)
-    is_cost = D is not None
-    with np.errstate(all="ignore"):
-        if D is not None and horizon:
-            P, horizon = _transient(problem, D, horizon)
-        for _ in range(_MAX_RESTARTS):
-            if not np.abs(P).max() < 1e300:
-                raise overflow(problem)
-            if horizon == 0:
-                return P
-            # A plain step takes a singular R in its stride.
-            last = next(recursion(problem, P))
-            if settled(last.earlier, P) and (horizon < 1000 or last.singular or (last.earlier == P).all()):
-                return last.earlier
-            P, horizon = last.earlier, horizon - 1
-            if horizon and not last.singular:
-                P, horizon = _run(problem, P, horizon)
-                if is_cost:  # whose sign the run's round-off must not turn
-                    D = rough_root(-P)
-                    P = -D.T @ D
-    raise ConvergenceError(
-        f"the Riccati recursion has not settled in {_MAX_RESTARTS} restarts. If R is singular, give "
-        "every input a small weight; otherwise shorten the horizon"
-    )
-
-
-def _transient(problem: Problem, D: Array, horizon: int) -> tuple[Array, int]:
-    """For a cost, take the steps in which the Hessian changes by orders of magnitude in square-root form."""
-    tame = [one_step(problem)]
-    with contextlib.suppress(FiniteEscape):  # round-off, after a growth far beyond the limit
-        for stretch in itertools.islice(doublings(tame[0]), 1, horizon.bit_length()):
-            if not stretch.growth <= RESTART_GROWTH:
-                break
-            tame.append(stretch)
-    D, horizon = square_root.transient(tame[-1], 2 ** (len(tame) - 1), D, horizon)
-    if horizon < 2 ** (len(tame) - 1):
-        for power, stretch in enumerate(tame):
-            if horizon >> power & 1:
-                D = square_root.apply(stretch, D)[0]
-        horizon = 0
-    return -D.T @ D, horizon
-
-
-def _run(problem: Problem, P: Array, horizon: int) -> tuple[Array, int]:
-    """Double from the shift P for as long as is safe. Returns the new Hessian and the steps left."""
-    done: Propagator | None = None
-    length = 0
-    try:
-        for stretch in doublings(one_step(problem, P)):
-            shrunk = (np.abs(P.diagonal()) > RESTART_GROWTH * np.abs(stretch.P.diagonal())).any()
-            if shrunk or not stretch.growth <= RESTART_GROWTH:
-                break
-            done, length = stretch, max(1, 2 * length)
-            if stretch.converged:
-                return stretch.P, 0
-            if 2 * length > horizon:
-                break
-    except FiniteEscape:
-        pass  # plain steps will reach it, and can tell an escape from a free input
-    return (P if done is None else done.P), horizon - length
+    def last(self, count: int) -> list[Step]:
+        """The last `count` steps, first to last."""
+        steps = self._steps
+        if len(steps) < count:
+            steps, distinct = steps.copy(), 0
+            more = recursion(self.problem, steps[-1].earlier if steps else self.P, self.end - len(steps))
+            limit = MAX_NUMBERS // (self.problem.order + self.problem.m) ** 2
+            while len(steps) < count:
+                steps.append(next(more))
+                if len(steps) > 1 and steps[-1] is steps[-2]:
+                    steps += [steps[-1]] * (count - len(steps))
+                elif (distinct := distinct + 1) > limit:
+                    raise ArgumentError(
+                        f"the gains of {count:,} steps exceed the limit of {MAX_NUMBERS:,} numbers; pass a smaller steps"
+                    )
+            self._steps = steps
+        return steps[:count][::-1]

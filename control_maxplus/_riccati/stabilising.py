@@ -5,20 +5,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._numerics import compensated
 from .._numerics.errors import ConvergenceError, FiniteEscape, warn
-from .._numerics.linalg import Array, eigenvalues, symmetric
+from .._numerics.linalg import TINY, Array, eigenvalues, symmetric
 from .._problem.problem import Problem
-from . import recursion as riccati
-from .modes import uncontrollable_modes, unobservable_modes, worst
-from .propagator import Propagator, limit_hessian, one_step
+from . import recursion
+from .limit import limit_hessian
+from .modes import ON_THE_CIRCLE, uncontrollable_modes, unobservable_modes, worst
+from .propagator import Propagator, one_step
 
-_ACCEPTABLE = 1e-9  # relative residual
-_LONG_DOUBLE_STATES = 100  # extended precision has no BLAS, and is too slow beyond this
+ACCEPTABLE_RESIDUAL = 1e-9  # relative, after any correction
+SURE_RESIDUAL = 1e-14  # a few dozen round-offs, for up to ten states: it needs no correction ...
+SLOW_POLE = 0.999  # ... unless a pole beyond this magnifies it,
+_LARGE_SOLUTION = 1e4  # or S is this many times Q, so that the residual is of terms that cancel
+_SUSPECT_STATES = 100  # beyond this many, a correction costs too much to make on suspicion
+_STABLE = 1 - 1e-14  # a pole any nearer to the unit circle is within round-off of it
+_NEGLIGIBLE = 1e-10  # an entry of S below this share of the weights has no digits to speak of
+_WARNED_ERROR = 1e-6
 _SHIFTS = (0.0, 1.0, 1e3, 1e-3, 1e6, 1e9, 1e-6, 1e12, 1e16, 1e20, 1e25, 1e30)
 
 
 @dataclass(slots=True, eq=False)
-class Stationary:
+class Stabilising:
     P: Array
     gain: Array  # input = gain @ x
     poles: Array
@@ -28,51 +36,56 @@ class Stationary:
     error: float = 0.0  # the relative size of the last correction, where there was one
 
 
-def residual(problem: Problem, P: Array, earlier: Array, floor: Array | float = 1e-300) -> float:
+def residual(problem: Problem, P: Array, earlier: Array, floor: Array | float = TINY) -> float:
     """The largest entry of the Riccati residual, each against the terms that meet in it."""
     A, size = np.abs(problem.A), np.abs(P)
     root = np.sqrt(np.abs(problem.Phi.diagonal()) + size.diagonal() + (A * size.dot(A)).sum(axis=0) + floor)
     return float((np.abs(earlier - P) / root / root[:, None]).max())
 
 
-def _double(problem: Problem, step: Propagator, shifted: bool) -> Stationary | None:
+def _double(problem: Problem, step: Propagator, shifted: bool) -> Stabilising | None:
     """The stabilising limit of doubling one step, if it has one."""
-    floor = 1e-300 if step.shift is None else 1e-10 * problem.weights
+    floor = TINY if step.shift is None else _NEGLIGIBLE * problem.weights
     try:
         P = limit_hessian(step, floor)
         if P is None or not math.isfinite(P.trace()):
             return None
-        last = riccati.step(problem, P)
+        last = recursion.step(problem, P)
         poles = eigenvalues(problem.A + problem.B.dot(last.gain))
     except np.linalg.LinAlgError:
         return None
     radius = float(np.abs(poles).max())
-    if last.singular or not radius < 1 - 1e-14:
+    if last.singular or not radius < _STABLE:
         return None
-    return Stationary(P, last.gain, poles, radius, residual(problem, P, last.earlier, floor), shifted)
+    return Stabilising(P, last.gain, poles, radius, residual(problem, P, last.earlier, floor), shifted)
 
 
-def _doubtful(problem: Problem, found: Stationary) -> bool:
+def _doubtful(problem: Problem, found: Stabilising) -> bool:
     """Whether the residual is large, or the problem so sensitive that a small one proves little."""
-    if found.shifted or found.residual > 1e-14 * max(1.0, problem.n / 10):
+    if found.shifted or found.residual > SURE_RESIDUAL * max(1.0, problem.n / 10):
         return True
-    if problem.n > _LONG_DOUBLE_STATES:
+    if problem.n > _SUSPECT_STATES:
         return False
     own = problem.Phi.diagonal()
-    return found.radius > 0.999 or bool(np.count_nonzero(np.abs(found.P.diagonal() * own) > 1e4 * own * own))
+    return found.radius > SLOW_POLE or bool(
+        np.count_nonzero(np.abs(found.P.diagonal() * own) > _LARGE_SOLUTION * own * own)
+    )
 
 
-def _defect(problem: Problem, found: Stationary) -> Propagator:
+def _defect(problem: Problem, found: Stabilising) -> Propagator:
     """One step shifted by a solution. Its H is the residual, so doubling it yields the error."""
     step = one_step(problem, found.P)
-    if problem.n <= _LONG_DOUBLE_STATES:
-        K, P = found.gain.astype(np.longdouble), found.P
-        F, cross = problem.A + problem.B @ K, problem.N @ K
-        step.H = symmetric(problem.Phi + 2 * cross - K.T @ problem.R @ K + F.T @ P @ F - P).astype(float)
+    # Powers of two bring the states to one size, and change no digit.
+    unit = np.exp2(np.round(np.log2(np.abs(found.P.diagonal()) + problem.weights) / 2))[:, None]
+    P, K, times = found.P / unit / unit.T, found.gain / unit.T, compensated.multiply
+    F = compensated.add(unit * problem.A / unit.T, times(unit * problem.B, K))
+    kept, cross = times(compensated.transposed(F), times(P, F)), times(2 * problem.N / unit, K)
+    defect = compensated.add(problem.Phi / unit / unit.T, cross, times(-K.T, times(problem.R, K)), kept, -P)
+    step.H = symmetric(sum(compensated.add(defect, compensated.transposed(defect))) / 2) * unit * unit.T
     return step
 
 
-def _solve(problem: Problem, shift: Array | None) -> Stationary | None:
+def _solve(problem: Problem, shift: Array | None) -> Stabilising | None:
     """Double from a shift, correct the defect while that helps, and check the residual."""
     found = _double(problem, one_step(problem, shift), shift is not None)
     if found is None or not _doubtful(problem, found):
@@ -83,32 +96,41 @@ def _solve(problem: Problem, shift: Array | None) -> Stationary | None:
             better = _double(problem, _defect(problem, found), found.shifted)
         except FiniteEscape:
             break
-        if better is None or better.residual > max(found.residual, _ACCEPTABLE):
+        if better is None or better.residual > max(found.residual, ACCEPTABLE_RESIDUAL):
             break
-        root = np.sqrt(np.abs(better.P.diagonal()) + 1e-10 * problem.weights)
+        root = np.sqrt(np.abs(better.P.diagonal()) + _NEGLIGIBLE * problem.weights)
         previous, change = change, float((np.abs(better.P - found.P) / root / root[:, None]).max())
         better.error, found = change, better
-        if change < 1e-10 or change > 0.7 * previous:
+        if change < _NEGLIGIBLE or change > 0.7 * previous:
             break
-    return found if found.residual <= _ACCEPTABLE else None
+    return found if found.residual <= ACCEPTABLE_RESIDUAL else None
 
 
-def stabilising(problem: Problem) -> Stationary:
+def stabilising(problem: Problem) -> Stabilising:
     """Raises `FiniteEscape` if the problem is unbounded from every shift, else `ConvergenceError`."""
     with np.errstate(all="ignore"):
         found = _first_solution(problem)
     # Round-off, or a shift, can leave an unseen mode just inside the unit circle where it belongs on it.
-    if found.radius > (0.999 if found.shifted else 1 - 1e-6):
+    if found.radius > (SLOW_POLE if found.shifted else 1 - _WARNED_ERROR):
         _check_unit_circle(problem)
-    if found.error > 1e-6:
-        warn(
-            f"the Riccati equation is ill-conditioned: S is uncertain by about {found.error:.0e} of its size. "
-            "A mode is barely reached by the inputs, or barely seen by the weights"
-        )
+    if found.error > _WARNED_ERROR:
+        warn(_doubt(found))
     return found
 
 
-def _first_solution(problem: Problem) -> Stationary:
+def _doubt(found: Stabilising) -> str:
+    if found.radius > 1 - _WARNED_ERROR:
+        return (
+            f"a closed-loop pole lies on the unit circle, to within {1 - found.radius:.0e}, so the gain may not "
+            "stabilise the plant. Some motion costs nothing: add a small multiple of I to the weights"
+        )
+    return (
+        f"the Riccati equation is ill-conditioned: S is uncertain by about {found.error:.0e} of its size. "
+        "A mode is barely reached by the inputs, or barely seen by the weights"
+    )
+
+
+def _first_solution(problem: Problem) -> Stabilising:
     escaped = False
     for size in _SHIFTS:
         try:
@@ -140,7 +162,7 @@ def _check_stabilisable(problem: Problem) -> None:
 
 def _check_unit_circle(problem: Problem) -> None:
     modes = unobservable_modes(problem)
-    modes = modes[np.abs(np.abs(modes) - 1) < 1e-12]
+    modes = modes[np.abs(np.abs(modes) - 1) < ON_THE_CIRCLE]
     if modes.size:
         name = problem.convention.state_weight
         raise ConvergenceError(

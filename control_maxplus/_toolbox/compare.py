@@ -2,45 +2,45 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import repeat
+from functools import partial
 from typing import Any
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._design.cross_check import riccati_residual
-from .._design.simulation import simulate
-from .._design.synthesis import maxplus_dlqr
-from .._envelope.argument import read_payoff
-from .._expression.function import evaluate
+from .._design.design import terminal_of
+from .._design.regulator import Regulator, design_of
+from .._design.simulation import response
+from .._design.synthesis import maxplus_dlqr, stated
+from .._envelope import Terminal
 from .._numerics.errors import ConvergenceError, InfeasibleError, UnboundedError
-from .._numerics.linalg import Array, eigenvalues, symmetric
-from .._numerics.progress import Progress
+from .._numerics.linalg import Array, eigenvalues
 from .._problem import arguments
-from .._problem.problem import COST, Problem, cost_problem
-from .._problem.region import Region
-from .._riccati.propagator import MAX_DOUBLINGS
-from .._riccati.propagator import repeat as power
-from ..payoffs._base import Payoff
-from ..targets._sets import _regions
+from .._problem.plant import Matrix, System
+from .._problem.problem import COST, Problem
 from .plugin import members
-from .table import Comparison
+from .rival import Rival, end_payoff, rival_arguments
+from .table import Comparison, Runs
 
-_PLOTTED_STEPS = 1000
+_PLOTTED_STEPS = 10_000  # of a longer horizon, the beginning is drawn, and the plot says so
 
 
-def compare(*args: Any, x0: Any = None, **keywords: Any) -> Comparison:
+def compare(*args: "System | Matrix", x0: ArrayLike | None = None, **keywords: Any) -> Comparison:
     """compare(sys, Q, R[, N], *, x0=None, **maxplus_dlqr_keywords)
 
     Design with `control.dlqr`, `maxplus_dlqr` and every other member of `synthesis_methods`.
 
-    Only `maxplus_dlqr` knows of the horizon, the terminal cost and the target, but every design is
-    charged for them. A method that fails is reported in the table.
+    Every design is run and charged on the stated problem. The others are designed for the data of step 0,
+    steer to the same references, and have their input clipped to its limits. Only `maxplus_dlqr` knows of
+    the rest. A method that fails is reported in the table.
 
     Parameters
     ----------
-    sys, Q, R, N
+    *args : sys, Q, R[, N] or A, B, Q, R[, N]
         As for `maxplus_dlqr`.
     x0 : array_like, optional
         An initial state, for costs and the plot.
@@ -58,101 +58,125 @@ def compare(*args: Any, x0: Any = None, **keywords: Any) -> Comparison:
     >>> round(both.cost["dlqr"], 6), round(both.cost["maxplus"], 6)
     (9.0, 0.9)
     """
-    problem = cost_problem(args, keywords.get("N"), keywords.get("integral_action"))
+    statement = stated(args, keywords)
     horizon = arguments.whole_number(keywords.get("horizon", math.inf), "horizon", infinite=True)
-    payoff = read_payoff(keywords.get("terminal_cost"), problem)
-    stated = _Stated(problem, horizon, payoff, _regions(keywords.get("target"), problem.n))
+    problem = statement.problem(horizon)
+    terminal = terminal_of(
+        statement, problem, horizon, keywords.get("terminal_cost"), keywords.get("target"), read=False
+    )
     start = None if x0 is None else arguments.state(x0, problem.n, "x0")
-    result = Comparison()
+    contest = _Contest(problem, horizon, terminal, start, Comparison())
     for name, method in members().items():
-        result._names.append(name)
-        # A mistake in the call is the user's to hear of. Anything else is that method's failure.
-        failures = (UnboundedError, ConvergenceError, InfeasibleError) if name == "maxplus" else Exception
+        contest.result._names.append(name)
+        if method is maxplus_dlqr:
+            # A mistake in the call is the user's to hear of. Anything else is that method's failure.
+            enter, failures = (
+                partial(contest.enter_planner, name, partial(method, *args, **keywords)),
+                _OUR_FAILURES,
+            )
+        else:
+            enter, failures = partial(contest.enter_gain, name, method), (Exception,)
         try:
-            if isinstance(method, Exception):
-                raise method
-            given, began = stated.arguments(), time.perf_counter()
-            design = maxplus_dlqr(*args, **keywords) if name == "maxplus" else method(*given)
-            result.time[name] = time.perf_counter() - began
-            _record(result, name, design, stated, start)
+            enter()
         except failures as error:
-            result.errors[name] = " ".join(f"{type(error).__name__}: {error}".split())
-    return result
+            contest.result.errors[name] = " ".join(f"{type(error).__name__}: {error}".split())
+    return contest.finished()
 
 
-def _record(result: Comparison, name: str, design: Any, stated: "_Stated", x0: Array | None) -> None:
-    problem, planned = stated.problem, name == "maxplus" and stated.horizon < math.inf
-    if not planned or (design._law.linear and stated.horizon):
-        K, S, _ = design
-        K = arguments.real_array(K, "K").reshape(problem.m, problem.n)
-        result.K[name], result.S[name] = K, arguments.real_array(S, "S").reshape(problem.n, problem.n)
-        result.E[name] = np.sort(eigenvalues(problem.A - problem.B @ K))
-        if not planned:
-            result.residual[name] = riccati_residual(problem, COST.sign * result.S[name])
-    if x0 is None:
-        return
-    steps = stated.steps_to_plot(result.E.get(name))
-    if planned:
-        began = time.perf_counter()
-        result.cost[name] = design.value(x0)
-        result.time[name] += time.perf_counter() - began  # any search happens only now
-        result._responses[name] = design.trajectory(x0, steps)
-    else:
-        result.cost[name] = stated.cost(result.K[name], x0)
-        result._responses[name] = simulate(problem, x0, repeat((-K, 0.0), steps), steps, Progress(), name)
+_OUR_FAILURES: tuple[type[Exception], ...] = UnboundedError, ConvergenceError, InfeasibleError
 
 
-@dataclass(frozen=True)
-class _Stated:
-    """The problem on which every design is judged."""
-
+@dataclass(eq=False)
+class _Contest:
     problem: Problem
     horizon: float
-    payoff: Payoff
-    regions: list[Region]
+    terminal: Terminal
+    x0: Array | None
+    result: Comparison
 
-    def arguments(self) -> tuple[Any, ...]:
-        """Fresh (sys, Q, R[, N]), with full matrices and any integrators in the plant."""
-        problem, signals = self.problem, self.problem.signals
-        sys = ct.ss(
-            problem.A.copy(), problem.B.copy(), signals.C, signals.D, signals.dt, remove_useless_states=False
-        )
-        return (
-            sys,
-            COST.sign * problem.Phi,
-            problem.R.copy(),
-            *([COST.sign * problem.N] if problem.N.any() else []),
+    def __post_init__(self) -> None:
+        self.runs: dict[str, Callable[[int], ct.TimeResponseData]] = {}
+
+    def _record_gain(self, name: str, design: Any, stationary: bool) -> None:
+        result, problem, (K, S, _) = self.result, self.problem, design
+        data = problem.without_drift().at(0)
+        result.K[name] = arguments.real_array(K, "K").reshape(problem.m, problem.n)
+        result.S[name] = arguments.real_array(S, "S").reshape(problem.n, problem.n)
+        result.E[name] = np.sort(eigenvalues(data.A - data.B @ result.K[name]))
+        if stationary and not problem.without_drift().varies:
+            result.residual[name] = riccati_residual(data.undiscounted(), COST.sign * result.S[name])
+
+    def enter_gain(self, name: str, method: Callable[..., Any] | Exception) -> None:
+        if isinstance(method, Exception):
+            raise method
+        given, began = rival_arguments(self.problem), time.perf_counter()
+        design = method(*given)
+        self.result.time[name] = time.perf_counter() - began
+        self._record_gain(name, design, stationary=True)
+        if self.x0 is not None:
+            rival = Rival(self.problem, self.horizon, self.terminal, self.result.K[name])
+            self.result.cost[name], broken = rival.charge(self.x0)
+            if broken:
+                self.result.broken[name] = "; ".join(
+                    f"{what} from step {k}, by up to {by:.3g}" for what, (k, by) in broken.items()
+                )
+            self.runs[name] = partial(_rival_run, rival, self.x0, name)
+
+    def enter_planner(self, name: str, design: Callable[[], Regulator]) -> None:
+        began = time.perf_counter()
+        reg = design()
+        solution, self.result.time[name] = design_of(reg).solution, time.perf_counter() - began
+        if solution.affine and self.horizon:
+            self._record_gain(name, reg, stationary=self.horizon == math.inf)
+        if self.x0 is None:
+            return
+        began, steps = time.perf_counter(), self._steps()
+        plan, value = solution.plan(self.x0, steps)  # any search happens only now
+        self.result.time[name] += time.perf_counter() - began
+        if self.horizon == math.inf and name in self.result.K:  # its law is charged as the others are
+            value = self._steady_cost(reg)
+        self.result.cost[name] = value
+        self.runs[name] = partial(
+            _planned_run, reg, self.x0, response(self.problem, plan.states, plan.inputs, name, self.horizon)
         )
 
-    def steps_to_plot(self, poles: Array | None) -> int:
-        if self.horizon < math.inf or poles is None:
+    def _steady_cost(self, reg: Regulator) -> float:
+        """The end never comes, so the terminal cost is that of where the plant settles, and not the offset."""
+        assert self.x0 is not None
+        solution, problem = design_of(reg).solution, self.problem
+        steady = solution.flow.steady
+        if steady.rate:
+            return math.inf
+        x = problem.deviations(self.x0[:, None], 0)[:, 0]
+        end = problem.state_origin(0) + (0 if steady.orbit is None else steady.orbit[0, : problem.n])
+        rest = 0.0 if problem.discount < 1 else end_payoff(self.terminal, end, np.abs(end))
+        return float(COST.scale * (x @ steady.hessians[0] @ x / 2 + rest)) + 0.0
+
+    def _steps(self) -> int:
+        """To draw: the horizon; or, if that is infinite, until the slowest loop has all but settled."""
+        if self.horizon < math.inf:
             return int(min(self.horizon, _PLOTTED_STEPS))
-        radius = float(np.abs(poles).max())
-        return (
-            20 if not 0 < radius < 1 else int(np.clip(math.log(1e-3) / math.log(radius), 10, _PLOTTED_STEPS))
+        radius = max((float(np.abs(poles).max()) for poles in self.result.E.values()), default=1.0)
+        settling = math.log(1e-3) / math.log(radius) if 0 < radius < 1 else 20
+        return int(
+            np.clip(
+                settling * (1 if self.problem.limits is None else 2),
+                10 + 2 * self.problem.period,
+                _PLOTTED_STEPS,
+            )
         )
 
-    def cost(self, K: Array, x0: Array) -> float:
-        """The cost of u = -K x, summed by doubling."""
-        problem = self.problem
-        F, H = np.eye(problem.n), np.zeros((problem.n, problem.n))
-        with np.errstate(all="ignore"):
-            if self.horizon:
-                step = (
-                    problem.A - problem.B @ K,
-                    symmetric(problem.Phi - 2 * problem.N @ K - K.T @ problem.R @ K),
-                )
-                steps = int(min(self.horizon, 2**MAX_DOUBLINGS))
-                F, H = power(
-                    step,
-                    steps,
-                    lambda a, b: (b[0] @ a[0], a[1] + a[0].T @ b[1] @ a[0]),
-                    lambda a: not a[0].any(),
-                )
-            end, running = (F @ x0)[:, None], x0 @ H @ x0 / 2
-        if not (np.isfinite(end).all() and np.isfinite(running)):
-            return math.inf
-        size = (np.abs(F) @ np.abs(x0))[:, None]
-        if not any(region.contains(end, size)[0] for region in self.regions):
-            return math.inf
-        return float(COST.scale * (running + evaluate(self.payoff._values, end, COST.terminal)[0]))
+    def finished(self) -> Comparison:
+        runs = {name: run for name, run in self.runs.items() if name not in self.result.errors}
+        self.result._runs = Runs(self.problem, self.horizon, self._steps(), runs)
+        return self.result
+
+
+def _rival_run(rival: Rival, x0: Array, name: str, steps: int) -> ct.TimeResponseData:
+    states, inputs = rival.true(*rival.run(x0, steps))
+    finite = np.isfinite(states).all(axis=1).sum()  # a loop that diverges is drawn as far as it can be
+    return response(rival.problem, states[:finite], inputs[: finite - 1], name, rival.horizon)
+
+
+def _planned_run(reg: Regulator, x0: Array, known: ct.TimeResponseData, steps: int) -> ct.TimeResponseData:
+    return known if len(known.t) == steps + 1 else reg.trajectory(x0, steps)

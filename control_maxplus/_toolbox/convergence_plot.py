@@ -1,21 +1,19 @@
 """The paper's convergence test, drawn."""
 
 import math
-from typing import Any
 
 import control as ct
 import numpy as np
 
-from .._design.fundamental import FundamentalSolution
+from .._design.fundamental import FundamentalSolution, kernels_of
 from .._design.regulator import Regulator
-from .._figures.canvas import control_plot, panels
-from .._numerics.errors import ArgumentError
+from .._figures.canvas import Axes, control_plot, panels
 from .._paper.convergence import convergence_test, sequences
 from .._problem import arguments
 
 
 def convergence_plot(
-    solution: FundamentalSolution | Regulator, *, doublings: int = 5, ax: Any = None
+    solution: FundamentalSolution | Regulator, *, doublings: int = 5, ax: Axes = None
 ) -> ct.ControlPlot:
     """Draw the paper's convergence test: sigma and lambda as Theta doubles, with their bounds, and f(rho).
 
@@ -38,11 +36,7 @@ def convergence_plot(
     >>> cm.convergence_plot(cm.fundamental_solution((0.1, 1), 1, 3, space=3)).axes.shape
     (1, 2)
     """
-    if not isinstance(solution, FundamentalSolution | Regulator):
-        raise ArgumentError(
-            f"solution must be a FundamentalSolution or a Regulator, not {type(solution).__name__}"
-        )
-    kernels = (solution.fundamental if isinstance(solution, Regulator) else solution)._kernels
+    kernels = kernels_of(solution)
     if kernels.flow.horizon == math.inf:
         kernels = kernels.at(kernels.first_horizon)
     test = convergence_test(kernels.Theta)

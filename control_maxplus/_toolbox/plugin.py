@@ -13,10 +13,11 @@ GROUP = "control.synthesis"
 
 
 def install() -> None:
-    """Add `maxplus_regulator` to the module and to `StateSpace`, unless the name is taken."""
+    """Add the two design calls to the module and to `StateSpace`, unless a name is taken."""
     for host in (ct, ct.StateSpace):
-        if not hasattr(host, "maxplus_regulator"):
-            host.maxplus_regulator = maxplus_regulator
+        for function in (maxplus_dlqr, maxplus_regulator):
+            if not hasattr(host, function.__name__):
+                setattr(host, function.__name__, function)
 
 
 def members() -> dict[str, Callable[..., Any] | Exception]:

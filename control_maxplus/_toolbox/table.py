@@ -8,9 +8,34 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from .._design.simulation import check_length
+from .._figures.canvas import Axes
 from .._figures.responses import response_plot
 from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array
+from .._problem import arguments
+from .._problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """How to simulate each design from x0, for some number of steps."""
+
+    problem: Problem
+    horizon: float
+    steps: int  # by default
+    simulate: dict[str, Callable[[int], ct.TimeResponseData]]
+
+    def marks(self, count: int) -> dict[str, Array]:
+        """The references, and the limits on single signals, as `response_plot` takes them."""
+        problem, steps, marks = self.problem, np.arange(count + 1), {}
+        if problem.reference is not None:
+            marks["reference"] = np.vstack(
+                [problem.state_origin(steps).T, np.full((problem.m, count + 1), np.nan)]
+            )[None]
+        if problem.limits is not None:
+            marks["limit"] = np.array(problem.limits.box)[:, steps % len(problem.limits.G)].mT
+        return marks
 
 
 @dataclass(eq=False, repr=False)
@@ -26,10 +51,12 @@ class Comparison:
     residual : dict
         The relative residual of S in the algebraic Riccati equation. A finite-horizon S has none.
     time : dict
-        Seconds taken by one call, with any search from `x0`.
+        Seconds taken by one call, with the trajectory from `x0` for `maxplus_dlqr`.
     cost : dict
         What each design pays from `x0` on the stated problem, terminal cost included; inf if it misses
         the target.
+    broken : dict
+        Which state limits or constraints a design breaks from `x0`, from which step and by how much.
     errors : dict
         Why a method failed to load or to solve.
 
@@ -49,16 +76,19 @@ class Comparison:
     cost: dict[str, float] = field(default_factory=dict)
     errors: dict[str, str] = field(default_factory=dict)
     _names: list[str] = field(default_factory=list)
-    _responses: dict[str, ct.TimeResponseData] = field(default_factory=dict)
+    _runs: Runs | None = None
+    broken: dict[str, str] = field(default_factory=dict)
 
-    def plot(self, ax: Any = None) -> ct.ControlPlot:
-        """Draw each design's states and inputs from `x0`, for up to 1000 steps.
+    def plot(self, ax: Axes = None, *, steps: int | None = None) -> ct.ControlPlot:
+        """Draw each design's states and inputs from `x0`, with any references and limits.
 
         Parameters
         ----------
         ax : matplotlib Axes or array of them, optional
-            One for everything, or one for each state and input. By default there is one for each of
-            the first six states and the first two inputs.
+            One for everything, or one for each state and input. By default each has its own,
+            or, if there are more than eight, the states share one and the inputs another.
+        steps : int, optional
+            How many to draw: by default the horizon, up to 10,000. The time axis says if that is not all.
 
         Returns
         -------
@@ -70,12 +100,19 @@ class Comparison:
         >>> cm.compare((1, 1), 1, 1, x0=1).plot().axes.shape
         (2, 1)
         """
-        if not self._responses:
+        runs = self._runs
+        if runs is None or not runs.simulate:
             raise ArgumentError(
                 "there is nothing to plot: pass x0 to compare, and see that some method succeeds"
             )
-        labelled = {f"{name} (cost {self.cost[name]:.4g})": run for name, run in self._responses.items()}
-        return response_plot(labelled, ax)
+        count = int(
+            min(runs.steps if steps is None else arguments.whole_number(steps, "steps"), runs.horizon)
+        )
+        check_length(runs.problem, count)
+        labelled = {f"{name} (cost {self.cost[name]:.4g})": run(count) for name, run in runs.simulate.items()}
+        note = f" (the first {count:,} steps of {runs.horizon:,})" if count < runs.horizon < np.inf else ""
+        time = runs.problem.signals.period * np.arange(count + 1)
+        return response_plot(labelled, time, runs.marks(count), note, ax)
 
     def _table(self) -> list[list[str]]:
         solved = [name for name in self._names if name not in self.errors]
@@ -89,6 +126,7 @@ class Comparison:
             "residual": (self.residual, "{:.0e}".format),
             "time": (self.time, lambda seconds: f"{1e3 * seconds:.3g} ms"),
             "cost": (self.cost, "{:.6g}".format),
+            "breaks": (self.broken, str),
             "error": (self.errors, str),
         }
         columns = {title: column for title, column in columns.items() if column[0]}

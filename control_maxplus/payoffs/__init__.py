@@ -4,6 +4,7 @@ All are callable on one state or on a batch, and take ``-f``, ``c * f``, ``f + c
 """
 
 # May import `_numerics`, `_problem` and `_expression`.
-from ._structured import Affine, Maximum, Minimum, Norm, OfOutput, Quadratic
+from ._base import Payoff
+from ._structured import Affine, Maximum, Minimum, Norm, OfOutput, Opaque, Quadratic
 
-__all__ = ["Affine", "Maximum", "Minimum", "Norm", "OfOutput", "Quadratic"]
+__all__ = ["Affine", "Maximum", "Minimum", "Norm", "OfOutput", "Opaque", "Payoff", "Quadratic"]

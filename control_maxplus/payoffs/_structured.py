@@ -1,8 +1,8 @@
 """The payoffs that users build by name."""
 
 import hashlib
+import math
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import control as ct
@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._numerics.errors import ArgumentError
-from .._numerics.linalg import Array, quadratic_form
+from .._numerics.linalg import Array, is_semidefinite, quadratic_form
 from .._problem import arguments
-from ._base import Combination, Payoff, as_payoff
+from ._base import Combination, Function, Payoff, as_payoff
 
 # Equal matrices are held once: a thousand pieces with one P then cost one matrix and one solve.
 _hessians: weakref.WeakValueDictionary[bytes, Array] = weakref.WeakValueDictionary()
@@ -20,6 +20,8 @@ _hessians: weakref.WeakValueDictionary[bytes, Array] = weakref.WeakValueDictiona
 
 class Quadratic(Payoff):
     """The function ``(x - center)' P (x - center) / 2``.
+
+    Mind the half: a matrix S given as ``terminal_cost`` means ``x' S x``, which is ``Quadratic(2 * S)``.
 
     Parameters
     ----------
@@ -53,6 +55,14 @@ class Quadratic(Payoff):
         miss = x - self.center.reshape(-1, 1)
         return (quadratic_form(self.P, miss) if self.P.ndim else self.P * (miss * miss).sum(axis=0)) / 2
 
+    def _symbolic(self, x: Any) -> Any:
+        miss = x - self.center
+        return (miss @ (self.P @ miss) if self.P.ndim else self.P.item() * (miss @ miss)) / 2
+
+    def _range(self) -> tuple[float, float]:
+        P = np.atleast_2d(self.P)
+        return 0.0 if is_semidefinite(P) else -math.inf, 0.0 if is_semidefinite(-P) else math.inf
+
     def __repr__(self) -> str:
         return f"Quadratic({arguments.brief(self.P)}, center={arguments.brief(self.center)})"
 
@@ -83,6 +93,8 @@ class Affine(Payoff):
 
     def _values(self, x: Array) -> Array:
         return arguments.sized(self.slope, len(x), "slope") @ x + self.offset
+
+    _symbolic = _values
 
     def __repr__(self) -> str:
         return f"Affine({arguments.brief(self.slope)}, offset={self.offset:g})"
@@ -116,6 +128,12 @@ class Norm(Payoff):
 
     def _values(self, x: Array) -> Array:
         return np.linalg.norm(x - self.center.reshape(-1, 1), self.ord, axis=0)
+
+    def _symbolic(self, x: Any) -> Any:
+        return np.linalg.norm(x - self.center, self.ord)
+
+    def _range(self) -> tuple[float, float]:
+        return 0.0, math.inf
 
     def __repr__(self) -> str:
         return f"Norm({self.ord:g}, center={arguments.brief(self.center)})"
@@ -174,11 +192,12 @@ class OfOutput(Payoff):
     1.0
     """
 
-    def __init__(self, C: ArrayLike, f: Callable[..., Any] | ArrayLike) -> None:
+    def __init__(self, C: ArrayLike, f: Function | ArrayLike) -> None:
         self.C = arguments.rows(C, "C")
         self.f = as_payoff(f if callable(f) else Quadratic(arguments.weight(f, "f", len(self.C))), "f")
         self.f._check(len(self.C))
         self._size = self.C.shape[1]
+        self._inherit([self.f], [True])
 
     def _check(self, n: int) -> None:
         if self._size != n:
@@ -187,5 +206,47 @@ class OfOutput(Payoff):
     def _values(self, x: Array) -> Array:
         return self.f._values(self.C @ x)
 
+    def _symbolic(self, x: Any) -> Any:
+        terms = (
+            sum(factor * x[i] for i, factor in zip(row.nonzero()[0], row[row != 0], strict=True))
+            for row in self.C
+        )
+        return self.f._symbolic(np.fromiter(terms, object).view(type(x)))
+
+    def _range(self) -> tuple[float, float]:
+        return self.f._range()
+
     def __repr__(self) -> str:
         return f"OfOutput({arguments.brief(self.C)}, {self.f!r})"
+
+
+class Opaque(Payoff):
+    """A function that is only ever called with numbers. It is searched, and never read or proven.
+
+    Use it for a function with side effects, or one that should not be handed symbols.
+
+    Parameters
+    ----------
+    f : callable
+        A function of the state, or any payoff.
+
+    Examples
+    --------
+    >>> import control_maxplus as cm
+    >>> cm.maxplus_dlqr(1, 1, 1, 1, horizon=2, terminal_cost=cm.payoffs.Opaque(lambda x: x @ x)).exact
+    False
+    """
+
+    def __init__(self, f: Function) -> None:
+        self.f = as_payoff(f, "f")
+        self._inherit([self.f], [True])
+        self._unread = False
+
+    def _check(self, n: int) -> None:
+        self.f._check(n)
+
+    def _values(self, x: Array) -> Array:
+        return self.f._values(x)
+
+    def __repr__(self) -> str:
+        return f"Opaque({self.f!r})"

@@ -4,6 +4,6 @@ Pass one as ``target=``, or a list of them to reach any one.
 """
 
 # May import `_numerics` and `_problem`.
-from ._sets import Ball, Box, Point, Polytope
+from ._sets import Ball, Box, Ellipsoid, Point, Polytope, Target
 
-__all__ = ["Ball", "Box", "Point", "Polytope"]
+__all__ = ["Ball", "Box", "Ellipsoid", "Point", "Polytope", "Target"]

@@ -7,11 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._numerics.errors import ArgumentError
+from .._numerics.linalg import semidefinite_root
 from .._problem import arguments
-from .._problem.region import Region, slabs
+from .._problem.region import Quadric, Region, polyhedron, slabs
 
 
-class _Target:
+class Target:
+    """The base of every target in this module, for annotations and `isinstance`.
+
+    Examples
+    --------
+    >>> import control_maxplus as cm
+    >>> isinstance(cm.targets.Box(-1, 1), cm.targets.Target)
+    True
+    """
+
     def _region(self, n: int) -> Region:
         """The set as the solvers take it, checked against the number of states."""
         raise NotImplementedError
@@ -20,7 +30,7 @@ class _Target:
         return f"{type(self).__name__}({', '.join(map(arguments.brief, vars(self).values()))})"
 
 
-class Point(_Target):
+class Point(Target):
     """The single state `z`.
 
     Parameters
@@ -44,7 +54,7 @@ class Point(_Target):
         return slabs(np.eye(n), z, z)
 
 
-class Box(_Target):
+class Box(Target):
     """The states with ``lower <= x <= upper``.
 
     Parameters
@@ -73,7 +83,7 @@ class Box(_Target):
         return slabs(np.eye(n), lower, arguments.sized(self.upper, n, "the target's upper"))
 
 
-class Ball(_Target):
+class Ball(Target):
     """The states within `radius` of `center`, in the 2-norm.
 
     Parameters
@@ -98,10 +108,54 @@ class Ball(_Target):
 
     def _region(self, n: int) -> Region:
         center = arguments.sized(self.center, n, "the target's center")
-        return Region(ball=(center, self.radius)) if self.radius else slabs(np.eye(n), center, center)
+        return (
+            Region(balls=(Quadric(np.eye(n), center, self.radius),))
+            if self.radius
+            else slabs(np.eye(n), center, center)
+        )
 
 
-class Polytope(_Target):
+class Ellipsoid(Target):
+    """The states with ``(x - center)' P (x - center) <= level``.
+
+    Parameters
+    ----------
+    P : array_like
+        Positive semidefinite. It may be singular, as for a ball on the position alone. A scalar is that
+        multiple of the identity.
+    center : array_like, optional
+        A state. A scalar stands for every entry.
+    level : float, optional
+        Zero or more.
+
+    Examples
+    --------
+    >>> import numpy as np, control_maxplus as cm
+    >>> near = cm.targets.Ellipsoid(np.diag([4, 0]), center=[3, 9])
+    >>> cm.maxplus_dlqr(np.eye(2), np.eye(2), 0, 1, horizon=1, target=near).policy([0, 0]).round(6) + 0
+    array([2.5, 0. ])
+    """
+
+    def __init__(self, P: ArrayLike, center: ArrayLike = 0, level: float = 1) -> None:
+        self.P, self.center = arguments.weight(P, "the Ellipsoid's P"), arguments.vector(center, "center")
+        self.level = arguments.number(level, "level")
+        if self.level < 0:
+            raise ArgumentError(f"level must be zero or more, not {self.level:g}")
+        if semidefinite_root(np.atleast_2d(self.P)) is None:
+            raise ArgumentError(
+                "the Ellipsoid's P has a negative eigenvalue; it must be positive semidefinite"
+            )
+
+    def _region(self, n: int) -> Region:
+        C = semidefinite_root(arguments.weight(self.P, "the target's P", n))
+        assert C is not None
+        center = C @ arguments.sized(self.center, n, "the target's center")
+        if self.level and len(C) > 1:
+            return Region(balls=(Quadric(C, center, self.level**0.5),))
+        return polyhedron(C, center - self.level**0.5, center + self.level**0.5)
+
+
+class Polytope(Target):
     """The states with ``A x <= b``. It need not be bounded.
 
     Parameters
@@ -129,25 +183,17 @@ class Polytope(_Target):
         if self.A.shape[1] != n:
             raise ct.ControlDimension(f"the target's A has {self.A.shape[1]} columns, for {n} states")
         used = self.A.any(axis=1)
-        A, b = self.A[used], self.b[used]
-        # Parallel faces become one slab, so that two which meet are seen as an equality.
-        lead = A[np.arange(len(A)), (A != 0).argmax(axis=1)]
-        normals, bound = A / lead[:, None] + 0.0, b / lead
-        normals, slab = np.unique(normals, axis=0, return_inverse=True)
-        lower, upper = np.full(len(normals), -np.inf), np.full(len(normals), np.inf)
-        np.maximum.at(lower, slab.ravel()[lead < 0], bound[lead < 0])
-        np.minimum.at(upper, slab.ravel()[lead > 0], bound[lead > 0])
-        return slabs(normals, lower, upper)
+        return polyhedron(self.A[used], np.full(used.sum(), -np.inf), self.b[used])
 
 
-def _regions(target: Any, n: int) -> list[Region]:
+def regions_of(target: Any, n: int) -> list[Region]:
     """The argument ``target=``, as the regions of which any one will do."""
     if target is None:
         return [Region()]
     members = list(target) if isinstance(target, list | tuple) else [target]
-    if not members or not all(isinstance(member, _Target) for member in members):
+    if not members or not all(isinstance(member, Target) for member in members):
         raise ArgumentError(
-            "target must be one of cm.targets (Point, Box, Ball, Polytope), or a non-empty list of them; "
+            "target must be one of cm.targets (Point, Box, Ball, Ellipsoid, Polytope), or a non-empty list of them; "
             "for a single state z, pass cm.targets.Point(z)"
         )
     return [member._region(n) for member in members]

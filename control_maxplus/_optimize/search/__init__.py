@@ -1,7 +1,5 @@
-"""Global search for the supremum of a function that is known only by its values."""
+"""Global search for the maximum of a function that is known only by its values.
 
-from .budget import Budget
-from .maximize import maximize
-from .objective import Objective
-
-__all__ = ["Budget", "Objective", "maximize"]
+`sampling` finds the scale and the starts; `newton` and `cma_es` climb from them, as `polish` directs;
+`multistart` repeats that while it pays; `warm_starts` shares the peaks among the states of a batch.
+"""

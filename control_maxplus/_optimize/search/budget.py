@@ -11,7 +11,7 @@ class Budget:
     """Every count that the user's one knob, `effort`, moves."""
 
     effort: float = 1.0
-    crowded: bool = False  # among many peaks of like height, whose order only polishing can tell
+    crowded: bool = False  # among many peaks of like value, whose order only polishing can tell
 
     @property
     def light(self) -> bool:

@@ -17,7 +17,7 @@ _EVERYDAY = 4.0
 
 
 class Multistart:
-    """Searches states of one objective, and records each one's scale, best height and doubt."""
+    """Searches states of one objective, and records each one's scale, best value and doubt."""
 
     def __init__(self, objective: Objective) -> None:
         states = objective.centres.shape[1]
@@ -30,7 +30,7 @@ class Multistart:
         rays = outline(objective, states, budget)
         self.scale[states], self.prize[states], self.unsettled[states] = rays.radius, rays.prize, False
         self.top[states] = rays.best.top(len(self.top))[states]
-        runaway = runs_away(rays.best.v, rays.best.height)
+        runaway = runs_away(rays.best.v, rays.best.value)
         states = np.setdiff1d(states, rays.best.owner[runaway])
         if not states.size:
             return rays.best
@@ -57,14 +57,14 @@ class Multistart:
             return peaks
         best = peaks.best(count)
         rivals = np.bincount(shortlist(peaks, self.scale).owner, minlength=count)[best.owner] - 1
-        crowded = passed_over[best.owner] > best.height
+        crowded = passed_over[best.owner] > best.value
         contested = (
             rivals >= 1 if objective.d > DENSE else (rivals >= 3) & (~best.smooth | (objective.d == DENSE))
         )
         return self._look_closer(peaks, best.owner[crowded | contested], budget, seed)
 
     def _look_closer(self, peaks: Points, states: Array, budget: Budget, seed: int) -> Points:
-        """Go on while a look gains height, or for three radii in a row while peaks go unpolished."""
+        """Go on while a look gains value, or for three radii in a row while peaks go unpolished."""
         objective, count, dense = self.objective, len(self.top), self.objective.d <= DENSE
         idle = np.zeros(count, int)
         for look in range(budget.rounds):
@@ -78,15 +78,15 @@ class Multistart:
             )
             crossed = recombine(objective, shortlist(own, self.scale, 32), self.scale, budget, seed + look)
             new = self._climb(join(closer.starts, crossed), budget)
-            gained = new.top(count)[states] > best.height + self.margin(best)
+            gained = new.top(count)[states] > best.value + self.margin(best)
             idle[states] = np.where(gained, 0, idle[states] + 1)
             peaks = join(peaks, new)
-            states = states[gained | (closer.passed_over > best.height) & (idle[states] < 3)]
+            states = states[gained | (closer.passed_over > best.value) & (idle[states] < 3)]
         self.unsettled[states] = True
         return peaks
 
     def _attempts(self, states: Array, known: Points, budget: Budget) -> Points:
-        """Where no cloud is dense, search afresh until two searches reach the same height."""
+        """Where no cloud is dense, search afresh until two searches reach the same value."""
         peaks = self._look(states, known, budget)
         for attempt in range(1, budget.attempts):
             best = peaks.best(len(self.top))
@@ -95,9 +95,9 @@ class Multistart:
                 break
             self.top[best.owner], self.unsettled[best.owner] = -np.inf, False
             new = self._look(best.owner, known[np.zeros(0, int)], budget, 100 * attempt)
-            agreed = np.abs(new.top(len(self.top))[best.owner] - best.height) <= 10 * self.margin(best)
+            agreed = np.abs(new.top(len(self.top))[best.owner] - best.value) <= 10 * self.margin(best)
             peaks, states = join(peaks, new), best.owner[~agreed]
-            self.top[best.owner] = np.maximum(self.top[best.owner], best.height)
+            self.top[best.owner] = np.maximum(self.top[best.owner], best.value)
             self.unsettled[best.owner] = ~agreed
         return peaks
 
@@ -163,10 +163,10 @@ class Multistart:
         best = best[np.arange(0, len(best), len(best) // 64 + 1)]
         places = objective.places(np.r_[states, best.owner])
         v = (best.v + places[:, len(states) :])[:, None] - places[:, : len(states), None]
-        heights = objective.heights(v, states)
-        rows, choice = np.arange(len(states)), heights.argmax(axis=1)
-        lent = Points.rough(states, v[:, rows, choice], heights[rows, choice], self.scale[states] / 50)
-        return lent[lent.height > self.top[lent.owner] + self.margin(lent)]
+        values = objective.values(v, states)
+        rows, choice = np.arange(len(states)), values.argmax(axis=1)
+        lent = Points.rough(states, v[:, rows, choice], values[rows, choice], self.scale[states] / 50)
+        return lent[lent.value > self.top[lent.owner] + self.margin(lent)]
 
     def _climb(self, starts: Points, budget: Budget) -> Points:
         if self.objective.d > DENSE:
@@ -175,7 +175,7 @@ class Multistart:
             # A start far below the best, against the effort that it could save, is not worth a climb.
             top = np.maximum(self.top, starts.top(len(self.top)))[starts.owner]
             starts = starts[
-                top - starts.height <= 4 * self.scale[starts.owner] ** 2 + 0.4 * squared_norm(starts.v)
+                top - starts.value <= 4 * self.scale[starts.owner] ** 2 + 0.4 * squared_norm(starts.v)
             ]
         rough = budget.starts(self.objective.d) if self.objective.d <= DENSE else 4
         return polish(self.objective, starts, self.scale, self.top, rough)

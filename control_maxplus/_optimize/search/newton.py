@@ -25,20 +25,20 @@ def newton(objective: Objective, points: Points, scale: Array) -> None:
     for iteration in range(_ITERATIONS):
         if not active.size:
             break
-        owner, height = points.owner[active], points.height[active]
+        owner, value = points.owner[active], points.value[active]
         v, size = points.v.take(active, axis=1) + move, scale[owner]
         h = (2e-5 if iteration % 2 else 5e-6) * (size + np.sqrt(squared_norm(v)))
         values = objective.around(v, h, offsets, owner)
         gradient, hessian = derivatives(values, d)
         bend = np.trace(hessian) / h**2
         step, concave = _ascent(gradient, hessian)
-        gain, small = np.einsum("is,is->s", gradient, step) / 2, objective.tolerance(v, height, owner, scale)
+        gain, small = np.einsum("is,is->s", gradient, step) / 2, objective.tolerance(v, value, owner, scale)
         step *= h
 
         # A step that gains far less than promised has left its peak, even if it lands higher.
-        better = values[:, 0] >= height + promised / 4 - small
+        better = values[:, 0] >= value + promised / 4 - small
         moved = active[better]
-        points.v[:, moved], points.height[moved] = v[:, better], values[better, 0]
+        points.v[:, moved], points.value[moved] = v[:, better], values[better, 0]
         done = better & concave & (gain < 100 * small) & (np.abs(bend - last_bend) < 0.02 * np.abs(bend))
         points.smooth[active[done]], final[:, active[done]] = True, step[:, done]
 
@@ -54,13 +54,13 @@ def newton(objective: Objective, points: Points, scale: Array) -> None:
         rejections, promised = rejections[going], promised[going]
         move = move.take(going, axis=1)
 
-    # The last step gains next to nothing in height, but it doubles the digits of the inputs.
+    # The last step gains next to nothing in value, but it doubles the digits of the inputs.
     which = np.flatnonzero(points.smooth)
     if which.size:
         v, owner = (points.v + final).take(which, axis=1), points.owner[which]
-        height = objective.heights(v[:, :, None], owner)[:, 0]
-        kept = height >= points.height[which] - objective.tolerance(v, points.height[which], owner, scale)
-        points.v[:, which[kept]], points.height[which[kept]] = v[:, kept], height[kept]
+        value = objective.values(v[:, :, None], owner)[:, 0]
+        kept = value >= points.value[which] - objective.tolerance(v, points.value[which], owner, scale)
+        points.v[:, which[kept]], points.value[which[kept]] = v[:, kept], value[kept]
 
 
 def _ascent(gradient: Array, hessian: Array) -> tuple[Array, Array]:
@@ -92,15 +92,15 @@ def ascend(objective: Objective, points: Points, scale: Array, iterations: int) 
     factors = np.array([0.1, 0.3, 0.6, 1, 1.7, 3.5])
     for _ in range(iterations if len(points) else 0):
         h = 1e-7 * (scale[owner] + np.sqrt(squared_norm(points.v)))
-        gradient = (objective.around(points.v, h, np.eye(d), owner).T - points.height) / h
+        gradient = (objective.around(points.v, h, np.eye(d), owner).T - points.value) / h
         gradient[~np.isfinite(gradient)] = 0
         carry = np.einsum("is,is->s", gradient, gradient - last) / (squared_norm(last) + 1e-300)
         direction, last = gradient + np.clip(carry, 0, 2) * direction, gradient
         unit = direction / (np.sqrt(squared_norm(direction)) + 1e-300)
         steps = np.concatenate([(unit * length)[:, :, None] * factors, gradient[:, :, None]], axis=2)
-        heights = objective.heights(points.v[:, :, None] + steps, owner)
-        choice = heights.argmax(axis=1)
-        better, step = heights[rows, choice] > points.height, steps[:, rows, choice]
-        points.v, points.height = points.v + better * step, np.maximum(points.height, heights[rows, choice])
+        values = objective.values(points.v[:, :, None] + steps, owner)
+        choice = values.argmax(axis=1)
+        better, step = values[rows, choice] > points.value, steps[:, rows, choice]
+        points.v, points.value = points.v + better * step, np.maximum(points.value, values[rows, choice])
         length = np.where(better, np.sqrt(squared_norm(step)), length / 20)
         direction *= better & (choice < len(factors))

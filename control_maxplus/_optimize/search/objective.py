@@ -14,14 +14,28 @@ from .points import Points
 # The most numbers handed to the payoff in one call. Larger calls fall out of the cache.
 _BLOCK = 2**16
 # Effort is overcharged by this fraction while searching, so that round-off far out cannot pose as gain.
-_SURCHARGE = 1e-12
+SURCHARGE = 1e-12
 # The same for a dual. It widens the dual's domain slightly, so that a point on its edge is not lost.
 _REGULARIZATION = 1e-9
+# A peak is climbed until this share of the effort is left to gain, which finite differences can still see.
+_POLISHED = 1e-11
+
+
+@dataclass(eq=False)
+class Cuts:
+    """A convex penalty for each state: the largest of  offsets[i] + slopes[i]' v."""
+
+    slopes: Array  # (cuts, d, states)
+    offsets: Array  # (cuts, states)
+
+    def penalty(self, v: Array, owner: Array) -> Array:
+        values = self.slopes[:, :, owner].transpose(2, 0, 1) @ v.transpose(1, 0, 2)
+        return (values + self.offsets[:, owner].T[:, :, None]).max(axis=1)
 
 
 @dataclass(eq=False)
 class Objective:
-    """For state j:  function(centres[:, j] + L v) + linear_term[:, j]' v - v' W v / 2.
+    """For state j:  function(centres[:, j] + L v) + linear_term[:, j]' v - v' W v / 2, less any `cuts`.
 
     Points come as arrays (d, S, k): k points for each of S rows, and `owner` names each row's state.
     """
@@ -38,6 +52,10 @@ class Objective:
     )
     origins: Array | None = None  # where to search from; None for v = 0
     retract: Callable[[Array, Array], Array] | None = None  # (v, owner) -> v, pulled into a target
+    box: tuple[Array, Array] | None = (
+        None  # bounds on the function's argument, which not even round-off may pass
+    )
+    cuts: Cuts | None = None
     progress: Progress = field(default_factory=Progress)
     costly: bool = False  # each value of the function is itself a search
     lost: bool = False  # whether the function has overflowed somewhere
@@ -57,18 +75,18 @@ class Objective:
     def factor(self) -> Factor:
         return Factor(self.L)
 
-    def heights(self, v: Array, owner: Array) -> Array:
+    def values(self, v: Array, owner: Array) -> Array:
         return self.survey(v, owner)[0]
 
     def around(self, v: Array, size: Array, offsets: Array, owner: Array) -> Array:
         """Heights at v[:, s] + size[s] * offsets, without holding all those points at once."""
         rows = max(1, 4 * _BLOCK // offsets.size)
         blocks = chunks(len(owner), rows)
-        parts = [self.heights(v[:, b, None] + size[b, None] * offsets[:, None], owner[b]) for b in blocks]
+        parts = [self.values(v[:, b, None] + size[b, None] * offsets[:, None], owner[b]) for b in blocks]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def survey(self, v: Array, owner: Array) -> tuple[Array, Array]:
-        """The heights, and the function's own part in them."""
+        """The values, and the function's own part in them."""
         _, S, k = v.shape
         if len(self.L) * S * k > _BLOCK and S * k > 64:
             if S > 1:
@@ -78,39 +96,46 @@ class Objective:
                 )
             else:
                 halves = self.survey(v[:, :, : k // 2], owner), self.survey(v[:, :, k // 2 :], owner)
-            heights, values = (np.concatenate(parts, axis=int(S == 1)) for parts in zip(*halves, strict=True))
-            return heights, values
+            values, function_values = (
+                np.concatenate(parts, axis=int(S == 1)) for parts in zip(*halves, strict=True)
+            )
+            return values, function_values
         self.progress.advance()
         inside = v if self.retract is None else self.retract(v, owner)
-        values, lost = probe(self.function, self._ends(inside, owner), self.name)
+        function_values, lost = probe(self.function, self._ends(inside, owner), self.name)
         self.lost |= lost
-        values = values.reshape(S, k)
-        heights = values - self._effort(inside, owner, searching=True)
+        function_values = function_values.reshape(S, k)
+        values = function_values - self._effort(inside, owner, searching=True)
         if self.retract is not None:
             outside = np.sqrt(squared_norm(v - inside))
-            heights -= outside * (outside / 2 + np.sqrt(squared_norm(inside)))
-        return heights, values
+            values -= outside * (outside / 2 + np.sqrt(squared_norm(inside)))
+        return values, function_values
 
     def attained(self, v: Array, owner: Array) -> tuple[Array, Array]:
-        """One point for each owner: where it really is, and its true height. Overflow is an error here."""
+        """One point for each owner: where it really is, and its true value. Overflow is an error here."""
         v = v[:, :, None] if self.retract is None else self.retract(v[:, :, None], owner)
-        values = evaluate(self.function, self._ends(v, owner), self.name)
-        return v[:, :, 0], values - self._effort(v, owner, searching=False)[:, 0]
+        function_values = evaluate(self.function, self._ends(v, owner), self.name)
+        return v[:, :, 0], function_values - self._effort(v, owner, searching=False)[:, 0]
 
     def _ends(self, v: Array, owner: Array) -> Array:
         y = self.L.dot(v.reshape(len(v), v.shape[1] * v.shape[2])).reshape(len(self.L), *v.shape[1:])
         y += self.centres.take(owner, axis=1)[:, :, None]
-        return y.reshape(len(y), -1)
+        y = y.reshape(len(y), -1)
+        return y if self.box is None else np.clip(y, *self.box, out=y)
 
     def _effort(self, v: Array, owner: Array, searching: bool) -> Array:
+        effort = self._quadratic(v, owner, searching)
+        return effort if self.cuts is None else effort + self.cuts.penalty(v, owner)
+
+    def _quadratic(self, v: Array, owner: Array, searching: bool) -> Array:
         length = squared_norm(v)
         if self.W is None:
-            return length * (0.5 + searching * _SURCHARGE / 2)
+            return length * (0.5 + searching * SURCHARGE / 2)
         effort = quadratic_form(self.W, v.reshape(len(v), length.size)).reshape(length.shape) / 2
         if self.linear_term is not None:
             effort -= np.einsum("is,isk->sk", self.linear_term[:, owner], v)
         if searching and self.regularization is None:
-            effort += length * _SURCHARGE / 2
+            effort += length * SURCHARGE / 2
         elif searching and self.regularization is not None:
             effort += _REGULARIZATION * (
                 self.regularization[owner, None] * np.sqrt(length) + self._stiffness * length
@@ -121,13 +146,13 @@ class Objective:
     def _stiffness(self) -> float:
         return 1.0 if self.W is None else float(np.abs(self.W).max(initial=0.0))
 
-    def tolerance(self, v: Array, height: Array, owner: Array, scale: Array) -> Array:
+    def tolerance(self, v: Array, value: Array, owner: Array, scale: Array) -> Array:
         """The gain below which a point counts as the top of its peak. `scale` is that of every state."""
         size = squared_norm(v) + 1e-3 * scale[owner] ** 2
         if self.regularization is not None:
             size = self._stiffness * size + self.regularization[owner] * np.sqrt(size)
-        return 1e-11 * size + 16 * EPS * np.abs(height)
+        return _POLISHED * size + 16 * EPS * np.abs(value)
 
     def margin(self, points: Points, scale: Array) -> Array:
         """The gain over these points that counts as a better result, and not the same one polished."""
-        return 1e3 * self.tolerance(points.v, points.height, points.owner, scale)
+        return 1e3 * self.tolerance(points.v, points.value, points.owner, scale)

@@ -13,16 +13,16 @@ from ..._numerics.linalg import Array, chunks, squared_norm
 class Points:
     owner: Array  # the state that each point belongs to
     v: Array  # (d, count)
-    height: Array
+    value: Array
     step: Array  # how far off its peak a point may be
     smooth: Array  # Newton's method has confirmed a smooth maximum here
     stalled: Array  # its polish ran out of steps
 
     @classmethod
-    def rough(cls, owner: Array, v: Array, height: Array, step: Array) -> "Points":
+    def rough(cls, owner: Array, v: Array, value: Array, step: Array) -> "Points":
         """Points not yet polished, less those at -inf."""
         no = np.zeros(len(owner), bool)
-        return cls(owner, v, height, step, no, no.copy())[height > -np.inf]
+        return cls(owner, v, value, step, no, no.copy())[value > -np.inf]
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -43,9 +43,9 @@ class Points:
             self[block] = part
 
     def top(self, states: int) -> Array:
-        """The greatest height of each state."""
+        """The greatest value of each state."""
         top = np.full(states, -np.inf)
-        np.maximum.at(top, self.owner, self.height)
+        np.maximum.at(top, self.owner, self.value)
         return top
 
     def best(self, states: int) -> "Points":
@@ -63,10 +63,10 @@ class Points:
         return self[np.concatenate(kept)]
 
     def _leaders(self, among: Array, states: int) -> tuple[Array, Array]:
-        owner, height = self.owner[among], self.height[among]
+        owner, value = self.owner[among], self.value[among]
         top, leader_of = np.full(states, -np.inf), np.full(states, -1)
-        np.maximum.at(top, owner, height)
-        highest = height == top[owner]
+        np.maximum.at(top, owner, value)
+        highest = value == top[owner]
         np.maximum.at(leader_of, owner[highest], -among[highest] + len(self))  # the first among equals
         leader_of = np.where(leader_of >= 0, len(self) - leader_of, -1)
         return leader_of[leader_of >= 0], leader_of

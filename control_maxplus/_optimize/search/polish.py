@@ -15,10 +15,10 @@ KEPT = 6  # peaks remembered for each state
 def polish(objective: Objective, starts: Points, scale: Array, top: Array, rough: int) -> Points:
     """Newton's method from every start, then evolution from each state's best `rough` that it left.
 
-    `top` holds the best height known for each state, and is updated.
+    `top` holds the best value known for each state, and is updated.
     """
     starts.update(lambda part: newton(objective, part, scale), max(16, 2**16 // objective.d**2))
-    np.maximum.at(top, starts.owner, starts.height)
+    np.maximum.at(top, starts.owner, starts.value)
     if starts.smooth.all():
         return starts
     rest = starts[~starts.smooth]
@@ -34,14 +34,14 @@ def shortlist(peaks: Points, scale: Array, keep: int = KEPT) -> Points:
 
 def confirm(objective: Objective, best: Points, scale: Array) -> None:
     """Restart evolution until it gains nothing: along a sharp ridge it can stop short of the top."""
-    which = np.flatnonzero(~best.smooth & ~runs_away(best.v, best.height))
+    which = np.flatnonzero(~best.smooth & ~runs_away(best.v, best.value))
     for restart in range(1, 8):
         if not which.size:
             return
         again = best[which]
         again.step, again.stalled[:] = 1e-3 * scale[again.owner], False
         cma_es(objective, again, scale, np.full(len(scale), -np.inf), seed=restart)
-        gained = again.height - best.height[which] > objective.margin(again, scale)
+        gained = again.value - best.value[which] > objective.margin(again, scale)
         again.stalled = gained
         best[which] = again
         which = which[gained]
@@ -52,7 +52,7 @@ def step_back(objective: Objective, best: Points, scale: Array) -> None:
     which = np.flatnonzero(~best.smooth)
     if not which.size:
         return
-    v, owner, height = best.v[:, which], best.owner[which], best.height[which]
+    v, owner, value = best.v[:, which], best.owner[which], best.value[which]
     size = np.sqrt(squared_norm(v)) + 1e-2 * scale[owner]
     offsets = directions(objective.d, 2 if objective.d == 1 else 24 * objective.d)
     # A corner that is square in the states can be a sliver in v, so directions are spread evenly in both.
@@ -62,10 +62,10 @@ def step_back(objective: Objective, best: Points, scale: Array) -> None:
         else offsets
     )
     offsets = np.hstack([offsets, skewed / np.sqrt(squared_norm(skewed))])
-    floor = height - 2e-7 * (size**2 + scale[owner] ** 2) - objective.tolerance(v, height, owner, scale)
+    floor = value - 2e-7 * (size**2 + scale[owner] ** 2) - objective.tolerance(v, value, owner, scale)
     level = objective.around(v, 2e-9 * size, offsets, owner) >= floor[:, None]
     inward = offsets @ level.T
     v = v + 2e-9 * size * inward / (np.sqrt(squared_norm(inward)) + 1e-300)
-    height = objective.heights(v[:, :, None], owner)[:, 0]
-    moved = ~level.all(axis=1) & (height >= floor)
-    best.v[:, which[moved]], best.height[which[moved]] = v[:, moved], height[moved]
+    value = objective.values(v[:, :, None], owner)[:, 0]
+    moved = ~level.all(axis=1) & (value >= floor)
+    best.v[:, which[moved]], best.value[which[moved]] = v[:, moved], value[moved]

@@ -31,18 +31,18 @@ def outline(objective: Objective, states: Array, budget: Budget) -> Outline:
     if d > 1:
         rays = np.hstack([rays, _steepest_growth(objective, states[:1]) * [1, -1]])
     offsets = np.hstack([np.zeros((d, 1)), (rays[:, :, None] * radii).reshape(d, -1)])
-    heights, values = objective.survey(origin[:, :, None] + offsets[:, None], states)
-    choice = heights.argmax(axis=1)
-    top, v = heights[rows, choice], origin + offsets[:, choice]
+    values, function_values = objective.survey(origin[:, :, None] + offsets[:, None], states)
+    choice = values.argmax(axis=1)
+    top, v = values[rows, choice], origin + offsets[:, choice]
     distance = np.sqrt(squared_norm(offsets[:, choice]))
 
     # Past the last place where a ray climbs again, effort has the upper hand ...
-    along = heights[:, 1:].reshape(len(states), -1, len(radii))
+    along = values[:, 1:].reshape(len(states), -1, len(radii))
     rise = np.diff(along, axis=2)
     climbs = (rise > 1e-12 * np.abs(along[:, :, 1:])).any(axis=1)
     radius = (climbs * radii[1:]).max(axis=1)
     # ... and no point can win whose effort exceeds what the function has to offer.
-    offered = values[:, 1:].reshape(along.shape).max(axis=1)
+    offered = function_values[:, 1:].reshape(along.shape).max(axis=1)
     prize = radii[offered.argmax(axis=1)] * (offered[:, -3:].max(axis=1) < offered.max(axis=1))
     if objective.W is None:
         offered = np.where(radii <= 2 * radius[:, None], offered, -np.inf).max(axis=1)
@@ -53,7 +53,7 @@ def outline(objective: Objective, states: Array, budget: Budget) -> Outline:
             1.5 * radius, np.sqrt(2 * np.maximum(offered - top, 0)) + np.sqrt(squared_norm(origin))
         )
     radius = np.maximum(radius, 1.5 * distance)
-    # Differences over a smaller radius than this would drown in the round-off of the height.
+    # Differences over a smaller radius than this would drown in the round-off of the value.
     least = (
         np.where(np.isfinite(top), 0.03 * np.sqrt(np.abs(top)), 0) if objective.regularization is None else 0
     )
@@ -99,58 +99,58 @@ def sample(
     for block in chunks(len(states), rows):
         v = radius[block, None] * pattern.points[:, None]
         v += centre[:, block, None]
-        heights, values = objective.survey(v, states[block])
-        featureless = values.max(axis=1) == values.min(axis=1)
-        picks = (_nearest if featureless.all() else choose)(pattern, heights, values, budget)
+        values, function_values = objective.survey(v, states[block])
+        featureless = function_values.max(axis=1) == function_values.min(axis=1)
+        picks = (_nearest if featureless.all() else choose)(pattern, values, function_values, budget)
         parts.append((picks[0] + block.start, *picks[1:], featureless))
-    row, index, height, bump, passed_over, featureless = map(np.concatenate, zip(*parts, strict=True))
+    row, index, value, bump, passed_over, featureless = map(np.concatenate, zip(*parts, strict=True))
     v, step = centre[:, row] + radius[row] * pattern.points[:, index], radius[row] * pattern.spacing[index]
     if bump.any():
-        v[:, bump], height[bump] = _prospect(objective, states[row[bump]], v[:, bump], step[bump])
+        v[:, bump], value[bump] = _prospect(objective, states[row[bump]], v[:, bump], step[bump])
         step[bump] /= 5
-    return Sample(Points.rough(states[row], v, height, step), passed_over, featureless)
+    return Sample(Points.rough(states[row], v, value, step), passed_over, featureless)
 
 
-def _nearest(pattern: Cloud, heights: Array, values: Array, budget: Budget) -> tuple[Array, ...]:
+def _nearest(pattern: Cloud, values: Array, function_values: Array, budget: Budget) -> tuple[Array, ...]:
     """The highest point alone."""
-    count = len(heights)
+    count = len(values)
     return (
         np.arange(count),
-        heights.argmax(axis=1),
-        heights.max(axis=1),
+        values.argmax(axis=1),
+        values.max(axis=1),
         np.zeros(count, bool),
         np.full(count, -np.inf),
     )
 
 
-def _dense(pattern: Cloud, heights: Array, values: Array, budget: Budget) -> tuple[Array, ...]:
-    """The cloud's local maxima of the height, and the function's own most prominent bumps."""
-    row, index, rise = _local_maxima(pattern, heights)
+def _dense(pattern: Cloud, values: Array, function_values: Array, budget: Budget) -> tuple[Array, ...]:
+    """The cloud's local maxima of the value, and the function's own most prominent bumps."""
+    row, index, rise = _local_maxima(pattern, values)
     inner = pattern.radii[index] <= 1
-    hope = heights[row, index] + rise * (inner | (not budget.crowded))
+    hope = values[row, index] + rise * (inner | (not budget.crowded))
     rank, count = _rank(row, hope), budget.starts(len(pattern.points))
-    passed_over = np.full(len(heights), -np.inf)
+    passed_over = np.full(len(values), -np.inf)
     passed_over[row[rank == count]] = hope[rank == count]
     # With this many peaks the cloud is too coarse to say how high any of them is.
-    passed_over[
-        np.bincount(row[inner], minlength=len(heights)) > 2 * Budget().starts(len(pattern.points))
-    ] = np.inf
+    passed_over[np.bincount(row[inner], minlength=len(values)) > 2 * Budget().starts(len(pattern.points))] = (
+        np.inf
+    )
     row, index, bump = row[rank < count], index[rank < count], np.zeros((rank < count).sum(), bool)
     if not budget.light:
-        bump_row, bump_index, rise = _local_maxima(pattern, values)
+        bump_row, bump_index, rise = _local_maxima(pattern, function_values)
         chosen = (_rank(bump_row, rise / pattern.radii[bump_index] ** 2) < _PROSPECTS) & (rise > 0)
         row, index = np.concatenate([row, bump_row[chosen]]), np.concatenate([index, bump_index[chosen]])
         bump = np.arange(len(row)) >= len(bump)
-    return row, index, heights[row, index], bump, passed_over
+    return row, index, values[row, index], bump, passed_over
 
 
-def _local_maxima(pattern: Cloud, heights: Array) -> tuple[Array, Array, Array]:
+def _local_maxima(pattern: Cloud, values: Array) -> tuple[Array, Array, Array]:
     """Row and index of each point that no neighbour tops, and how far it stands above them."""
     first, second = pattern.neighbours[:2]
-    leads = (heights >= heights.take(first, axis=1)) & (heights >= heights.take(second, axis=1))
-    row, index = np.divmod(np.flatnonzero(leads & (heights > -np.inf)), heights.shape[1])
-    base = row * heights.shape[1]
-    drop = heights.take(base + index) - heights.take(base + pattern.neighbours.take(index, axis=1))
+    leads = (values >= values.take(first, axis=1)) & (values >= values.take(second, axis=1))
+    row, index = np.divmod(np.flatnonzero(leads & (values > -np.inf)), values.shape[1])
+    base = row * values.shape[1]
+    drop = values.take(base + index) - values.take(base + pattern.neighbours.take(index, axis=1))
     peak = np.flatnonzero(drop.min(axis=0) >= 0)
     drop = drop.take(peak, axis=1)
     rise = np.where(drop < np.inf, drop, 0).mean(axis=0)
@@ -165,29 +165,29 @@ def _rank(row: Array, score: Array) -> Array:
     return rank
 
 
-def _sparse(pattern: Cloud, heights: Array, values: Array, budget: Budget) -> tuple[Array, ...]:
+def _sparse(pattern: Cloud, values: Array, function_values: Array, budget: Budget) -> tuple[Array, ...]:
     """The best point of each thin shell. In many dimensions the best overall all lie near the centre."""
-    S, count = heights.shape
+    S, count = values.shape
     shells = min(budget.climbers(len(pattern.points)), count)
     width = count // shells
-    index = heights[:, : shells * width].reshape(S, shells, width).argmax(axis=2) + width * np.arange(shells)
-    index = np.hstack([index, values.argmax(axis=1)[:, None]])
+    index = values[:, : shells * width].reshape(S, shells, width).argmax(axis=2) + width * np.arange(shells)
+    index = np.hstack([index, function_values.argmax(axis=1)[:, None]])
     row = np.repeat(np.arange(S), shells + 1)
     bump = np.tile(np.arange(shells + 1) == shells, S)
-    return row, index.ravel(), heights[row, index.ravel()], bump, np.full(S, -np.inf)
+    return row, index.ravel(), values[row, index.ravel()], bump, np.full(S, -np.inf)
 
 
 def _prospect(objective: Objective, owner: Array, v: Array, step: Array) -> tuple[Array, Array]:
-    """Climb the function alone. From the skirt of a far, narrow prize, the height leads back home."""
+    """Climb the function alone. From the skirt of a far, narrow prize, the value leads back home."""
     d, rows = objective.d, np.arange(len(owner))
     ring = directions(d, 2 if d == 1 else 8 * d)
     offsets = np.hstack([np.zeros((d, 1)), ring, 0.4 * ring[:, ::-1]])
     for _ in range(4 if d <= 2 else 4 * d):
         trial = v[:, :, None] + step[:, None] * offsets[:, None]
-        heights, values = objective.survey(trial, owner)
-        choice = values.argmax(axis=1)
+        values, function_values = objective.survey(trial, owner)
+        choice = function_values.argmax(axis=1)
         v, step = trial[:, rows, choice], step * np.where((choice > 0) & (choice <= ring.shape[1]), 0.8, 0.4)
-    return v, heights[rows, choice]
+    return v, values[rows, choice]
 
 
 def screen(objective: Objective, starts: Points, scale: Array, budget: Budget) -> Points:
@@ -196,7 +196,7 @@ def screen(objective: Objective, starts: Points, scale: Array, budget: Budget) -
     for share in (3, 1):
         ascend(objective, starts, scale, 5)
         starts = starts[np.argsort(starts.owner, kind="stable")]
-        starts = starts[_rank(starts.owner, starts.height) < 2 * share * keep]
+        starts = starts[_rank(starts.owner, starts.value) < 2 * share * keep]
     starts.step = np.minimum(starts.step, scale[starts.owner] / 20)
     return starts.distinct(len(scale), max(4, keep * 8 // max(objective.d, 8)), 0.01 * scale[starts.owner])
 
@@ -207,9 +207,9 @@ def recombine(objective: Objective, peaks: Points, scale: Array, budget: Budget,
     for state in np.unique(peaks.owner):
         own = peaks[peaks.owner == state]
         first, second = rng.integers(len(own), size=(2, 4 * count))
-        v = own.v[:, [own.height.argmax()]] + own.v[:, first] - own.v[:, second]
+        v = own.v[:, [own.value.argmax()]] + own.v[:, first] - own.v[:, second]
         v = v[:, np.unique(first * len(own) + second, return_index=True)[1]]
         owner = np.full(v.shape[1], state)
-        new = Points.rough(owner, v, objective.heights(v[:, None], owner[:1])[0], scale[owner] / 50)
-        parts.append(new[np.argsort(-new.height)[: count // 4]])
+        new = Points.rough(owner, v, objective.values(v[:, None], owner[:1])[0], scale[owner] / 50)
+        parts.append(new[np.argsort(-new.value)[: count // 4]])
     return join(*parts)

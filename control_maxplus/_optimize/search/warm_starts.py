@@ -1,5 +1,7 @@
 """Many states at once: search a few in full, and start the rest from their neighbours' peaks."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._numerics.linalg import Array, chunks, squared_norm
@@ -16,8 +18,11 @@ _AUDITED = 96
 class WarmStarts:
     """The peaks of the states solved so far."""
 
-    def __init__(self, search: Multistart, budget: Budget) -> None:
+    def __init__(
+        self, search: Multistart, budget: Budget, prove: Callable[[Array], Points] | None = None
+    ) -> None:
         self.search, self.objective, self.budget = search, search.objective, budget
+        self.prove = prove  # gives the proven best points of the states that are searched in full
         self.found: list[Points] = []
         self.trusts_light = True
         # Whether all states can reach the same end points. If not, each has a objective of its own,
@@ -82,7 +87,7 @@ class WarmStarts:
             if not states.size:
                 return
             offers = self._inherit(states, *self._neighbours(everyone, states, extra=4))
-            offers = offers[offers.height > search.top[offers.owner] + search.margin(offers)]
+            offers = offers[offers.value > search.top[offers.owner] + search.margin(offers)]
             if not len(offers):
                 return
             self._polish(offers)
@@ -90,29 +95,27 @@ class WarmStarts:
     def _inherit(self, wave: Array, neighbours: Array, distance: Array) -> Points:
         """The neighbours' peaks that could be the best for these states, carried over."""
         objective, peaks = self.objective, join(*self.found)
-        peaks = peaks[np.lexsort((-peaks.height, peaks.owner))]
+        peaks = peaks[np.lexsort((-peaks.value, peaks.owner))]
         held = np.bincount(peaks.owner, minlength=len(self.search.top))
         first, length = np.cumsum(held) - held, np.sqrt(squared_norm(peaks.v))
         owner, source, gap = np.repeat(wave, neighbours.shape[1]), neighbours.ravel(), distance.ravel()
         chosen = []
         for place in range(KEPT):
-            # The slope of a peak's height, as the state moves, is its v.
+            # The slope of a peak's value, as the state moves, is its v.
             left = np.flatnonzero(held[source] > place)
             owner, source, gap = owner[left], source[left], gap[left]
             leader, peak = first[source], first[source] + place
-            close = peaks.height[leader] - peaks.height[peak] <= 2 * gap * (
-                length[leader] + length[peak] + gap
-            )
+            close = peaks.value[leader] - peaks.value[peak] <= 2 * gap * (length[leader] + length[peak] + gap)
             chosen.append((owner[close], source[close], gap[close], peak[close]))
         owner, source, gap, peak = map(np.concatenate, zip(*chosen, strict=True))
 
         # A smooth peak tends to keep its v, and one on a ridge or an edge its end point.
         moved = objective.places(source) - objective.places(owner)
         v = peaks.v.take(peak, axis=1)
-        heights = objective.heights(np.stack([v, v + moved], axis=2), owner)
-        v += moved * (heights[:, 1] > heights[:, 0])
+        values = objective.values(np.stack([v, v + moved], axis=2), owner)
+        v += moved * (values[:, 1] > values[:, 0])
         step = np.clip(gap, 1e-6 * self.search.scale[owner], _NEAR * self.search.scale[owner])
-        return Points.rough(owner, v, np.maximum(heights[:, 0], heights[:, 1]), step)
+        return Points.rough(owner, v, np.maximum(values[:, 0], values[:, 1]), step)
 
     def _polish(self, starts: Points) -> None:
         search = self.search
@@ -136,7 +139,7 @@ class WarmStarts:
             audited = states[np.linspace(0, len(states) - 1, _AUDITED).astype(int)]
             light = search.explore(audited, LIGHT, hints[np.isin(hints.owner, audited)]).top(len(search.top))
             full = self._explore(audited, self.budget, hints).best(len(search.top))
-            matched = light[full.owner] >= full.height - search.margin(full)
+            matched = light[full.owner] >= full.value - search.margin(full)
             self.trusts_light = bool(matched.all())
             self._explore(np.setdiff1d(states, audited), LIGHT if self.trusts_light else self.budget, hints)
         elif states.size:
@@ -149,7 +152,11 @@ class WarmStarts:
         )
         for block in (states[part] for part in chunks(len(states), rows)):
             own = None if hints is None else hints[np.isin(hints.owner, block)]
-            found.append(self.search.explore(block, budget, own))
+            if self.prove is None or budget.light:
+                found.append(self.search.explore(block, budget, own))
+            else:  # the proof has the best peak, and a first look finds the others that neighbours may want
+                proven = self.prove(block)
+                found.append(self.search.explore(block, LIGHT, proven if own is None else join(proven, own)))
             self.objective.progress.advance(len(block))
         self.found += found
         return join(*found)

@@ -1,0 +1,69 @@
+"""An affine law, step by step."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import control as ct
+
+from .._numerics.linalg import Array
+from .._problem.problem import Signals
+
+if TYPE_CHECKING:
+    from .._figures.canvas import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gains:
+    """The result of `Regulator.gains`. At step k the input is ``feedforward[k] - K[k] @ x``.
+
+    Attributes
+    ----------
+    K : ndarray
+        The feedback gains, of shape (steps, inputs, states).
+    feedforward : ndarray
+        Of shape (steps, inputs).
+    S : ndarray
+        The Riccati matrices, of shape (steps + 1, states, states).
+    time : ndarray
+        The time of each entry of `S`.
+
+    Examples
+    --------
+    >>> import control_maxplus as cm
+    >>> cm.maxplus_dlqr(1, 1, 1, 1, horizon=3).gains().K.ravel().round(6) + 0
+    array([0.6, 0.5, 0. ])
+    """
+
+    K: Array
+    feedforward: Array
+    S: Array
+    time: Array
+    _signals: Signals
+
+    def plot(self, ax: "Axes" = None) -> ct.ControlPlot:
+        """Draw the entries of K, the feedforward and the diagonal of S against time.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or three of them, optional
+            Where to draw: by default in a new figure.
+
+        Returns
+        -------
+        control.ControlPlot
+
+        Examples
+        --------
+        >>> import control_maxplus as cm
+        >>> cm.maxplus_dlqr(1, 1, 1, 1, horizon=9).gains().plot().axes.shape
+        (3, 1)
+        """
+        from .._figures.responses import gain_plot
+
+        return gain_plot(
+            self.time, self.K, self.feedforward, self.S, self._signals.states, self._signals.inputs, ax
+        )
+
+    def __repr__(self) -> str:
+        steps, m, n = self.K.shape
+        return f"<Gains: K, feedforward and S over {steps} steps, for {n} states and {m} inputs>"

@@ -1,0 +1,51 @@
+"""One alternative of a payoff, with all that is known of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._expression.graph import Graph
+from .._expression.normalize import graph_of
+from .._expression.tape import Unreadable
+from .._expression.trace import trace
+from ..payoffs._base import Constant, Payoff, Scaled, Sum
+from ..payoffs._recognized import Expression
+from .forms import Form, normal_form, sum_of
+
+
+@dataclass(eq=False)
+class Piece:
+    payoff: Payoff
+    n: int
+
+    @cached_property
+    def form(self) -> Form | None:
+        return normal_form(self.payoff, self.n)
+
+    @cached_property
+    def graph(self) -> Graph | None:
+        payoff = self.payoff
+        if isinstance(payoff, Scaled) and isinstance(payoff.inner, Expression) and payoff.factor:
+            nodes = payoff.inner.graph.nodes
+            return Graph([*nodes, ("linear", ((len(nodes) - 1, payoff.factor),), payoff.offset)], self.n)
+        if isinstance(payoff, Expression):
+            return payoff.graph
+        try:
+            return graph_of(trace(payoff._symbolic, self.n), self.n)
+        except Unreadable:
+            return None
+
+    @cached_property
+    def split(self) -> tuple[Form, "Piece"]:
+        """The quadratic terms of a sum, which need no search, and the rest."""
+        whole, terms = Sum(self.payoff), ([], [])  # type: ignore[var-annotated]
+        for term in whole.pieces:
+            form = normal_form(term, self.n)
+            terms[0 if form and form.quadratic else 1].append(form if form and form.quadratic else term)
+        quadratic, rest = terms
+        if not quadratic:
+            return Form(0.0, np.zeros(self.n)), self
+        return sum_of(quadratic), Piece(
+            Sum(rest) if len(rest) > 1 else rest[0] if rest else Constant(0.0), self.n
+        )

@@ -1,0 +1,133 @@
+"""A function as an expression graph in normal form: linear combinations of nonlinear nodes.
+
+A node is a tuple, and its operands are indices of earlier nodes:
+
+    ("var", i)                                  ("linear", ((operand, factor), ...), constant)
+    ("multiply", a, b)   ("power", a, number)   ("max", a, b, ...)   (NumPy's name, a[, b])
+    ("positive", a)      ("nonnegative", a)     ("zero", a)   ("not", c)   ("and", c, d)   ("where", c, a, b)
+
+The last row's conditions are 1 or 0.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from .._numerics.linalg import Array
+from .tape import Node
+
+_CONDITIONS: dict[str, Callable[..., Any]] = {
+    "positive": lambda a: a > 0,
+    "nonnegative": lambda a: a >= 0,
+    "zero": lambda a: a == 0,
+    "not": np.logical_not,
+    "and": np.logical_and,
+}
+
+
+def operands(node: Node) -> Sequence[int]:
+    if node[0] == "linear":
+        return [index for index, _ in node[1]]
+    return () if node[0] == "var" else node[1:2] if node[0] == "power" else node[1:]
+
+
+def renumbered(node: Node, new: Any) -> Node:
+    """The node with each operand i replaced by new[i]."""
+    if node[0] == "linear":
+        return "linear", tuple((new[index], factor) for index, factor in node[1]), node[2]
+    count = len(operands(node))
+    return node[0], *(new[index] for index in node[1 : 1 + count]), *node[1 + count :]
+
+
+def apply(node: Node, values: Any) -> Any:
+    """A node's value, from those of the nodes before it. They may be arrays or symbols."""
+    kind = node[0]
+    if kind == "linear":
+        total = None
+        for index, factor in node[1]:
+            term = values[index] if factor == 1 else factor * values[index]
+            total = 1.0 * term if total is None else total + term
+        return np.float64(node[2]) if total is None else total + node[2] if node[2] else total
+    if kind == "power":
+        return (1.0 * values[node[1]]) ** node[2]
+    args = [values[index] for index in node[1:]]
+    if kind in _CONDITIONS:
+        return _CONDITIONS[kind](*args)
+    return reduce(np.maximum, args) if kind == "max" else getattr(np, kind)(*args)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """The last node is the result."""
+
+    nodes: list[Node]
+    n: int
+
+    @classmethod
+    def ending_at(cls, nodes: list[Node], root: int, n: int) -> "Graph":
+        needed, pending = {root}, [root]
+        while pending:
+            fresh = set(operands(nodes[pending.pop()])) - needed
+            needed |= fresh
+            pending += fresh
+        new = {old: index for index, old in enumerate(sorted(needed))}
+        return cls([renumbered(nodes[old], new) for old in new], n)
+
+    @cached_property
+    def expiring(self) -> list[list[int]]:
+        """For each node, the earlier ones that nothing after it needs. Dropping them bounds memory."""
+        last_use = {index: user for user, node in enumerate(self.nodes) for index in operands(node)}
+        expiring: list[list[int]] = [[] for _ in self.nodes]
+        for index, user in last_use.items():
+            expiring[user].append(index)
+        return expiring
+
+    def fold(self, rule: Callable[[Node, list[Any]], Any]) -> Any:
+        """The result of applying `rule(node, earlier results)` to each node in turn."""
+        values: list[Any] = []
+        for node, expiring in zip(self.nodes, self.expiring, strict=True):
+            values.append(rule(node, values))
+            for index in expiring:
+                values[index] = None
+        return values[-1]
+
+    def __call__(self, y: Any) -> Any:
+        """The values at the columns of y; or, for one state of symbols, a symbol."""
+        result = self.fold(lambda node, values: y[node[1]] if node[0] == "var" else apply(node, values))
+        return result if y.dtype.kind == "O" else result + np.zeros(y.shape[1:])
+
+    @cached_property
+    def factored(self) -> tuple["Graph", Array]:
+        """g and C with f(y) = g(C y), where each row of C is a combination of states that the graph forms."""
+        rows: dict[tuple[tuple[int, float], ...], int] = {}
+        nodes: list[Node] = []
+        new: dict[int, int] = {}
+
+        def row(terms: list[tuple[int, float]]) -> tuple[int, float]:
+            lead = terms[0][1]
+            key = tuple((i, factor / lead) for i, factor in terms)
+            if key not in rows:
+                nodes.append(("var", len(rows)))
+                rows[key] = len(nodes) - 1
+            return rows[key], lead
+
+        for index, node in enumerate(self.nodes):
+            if node[0] == "linear":
+                states = sorted(
+                    (self.nodes[i][1], factor) for i, factor in node[1] if self.nodes[i][0] == "var"
+                )
+                rest = [(new[i], factor) for i, factor in node[1] if self.nodes[i][0] != "var"]
+                nodes.append(("linear", (*([row(states)] if states else []), *rest), node[2]))
+            elif node[0] != "var" or index == len(self.nodes) - 1:
+                direct = [i for i in (index, *operands(node)) if self.nodes[i][0] == "var"]
+                new |= {i: row([(self.nodes[i][1], 1.0)])[0] for i in direct}
+                if node[0] != "var":
+                    nodes.append(renumbered(node, new))
+            new[index] = len(nodes) - 1
+        C = np.zeros((len(rows), self.n))
+        for entries, key in zip(C, rows, strict=True):
+            entries[[i for i, _ in key]] = [factor for _, factor in key]
+        return Graph(nodes, len(rows)), C

@@ -1,0 +1,253 @@
+"""A law whose every answer is checked: trusted, repaired in more digits, or reported as doubtful."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._envelope import Terminal
+from .._numerics import precise
+from .._numerics.errors import ConvergenceError, FiniteEscape, Unresolved
+from .._numerics.linalg import Array
+from .._numerics.progress import Progress
+from .._riccati.critical import unbounded
+from .._riccati.flow import Flow
+from .._riccati.modes import unobservable_growth
+from .._riccati.work import affordable_digits
+from .general import GeneralLaw
+from .infinite import InfiniteLaw
+from .interface import TRUSTED, Decision, Feedback, Law, Plan, Request
+from .limited import LimitedLaw
+from .quadratic import QuadraticLaw, with_quadratic
+from .rollout import with_stated_plant
+
+T = TypeVar("T")
+_LIMITED_SWEEP = 2000  # steps that a law under limits is taken to sweep, for the estimate of its work
+
+
+class Misread(Exception):
+    """A function and the graph that was read from it disagree at an answer."""
+
+
+def law_for(flow: Flow, terminal: Terminal, soft: bool = False) -> Law:
+    """With `soft`, the law comes as near as it can where the target or the state limits are out of reach."""
+    if flow.problem.limits is not None and flow.horizon:
+        return LimitedLaw(flow, terminal, soft)
+    if flow.horizon == math.inf:
+        return InfiniteLaw(flow, terminal)
+    if terminal.quadratic and not terminal.targeted:
+        return QuadraticLaw(flow, terminal)
+    return GeneralLaw(flow, terminal, soft)
+
+
+class Checked:
+    def __init__(self, flow: Flow, terminal: Terminal) -> None:
+        self.stated, self.terminal, self.horizon = flow, terminal, flow.horizon
+        self.flow = flow if flow.horizon == math.inf else _without_ignored_modes(flow, terminal)
+        self._laws: dict[int, Law | Exception] = {}
+        self.law = next(self._rungs(lambda law: law))  # the first that can be built
+
+    @property
+    def exact(self) -> bool:
+        return self.law.exact
+
+    @property
+    def affine(self) -> bool:
+        return self.law.affine
+
+    def _at(self, digits: int, ask: Callable[[Law], T]) -> T:
+        law = self._laws.get(digits)
+        if law is None:
+            try:
+                law = law_for(self.flow.in_decimals(digits) if digits else self.flow, self.terminal)
+            except (FiniteEscape, Unresolved) as failure:
+                law = failure
+            self._laws[digits] = law
+        if isinstance(law, Exception):
+            raise law.with_traceback(None)
+        return ask(law)
+
+    def _digits(self, swept: int) -> Iterator[int]:
+        yield 0
+        problem = self.flow.problem
+        if problem.limits is not None:
+            swept = int(min(self.horizon, _LIMITED_SWEEP))
+        yield from affordable_digits(problem, self.horizon, swept)
+
+    def _rungs(self, ask: Callable[[Law], T], swept: int = 0) -> Iterator[T]:
+        """The answer in double precision, then in more and more digits. If there is none, raises why."""
+        failure: Exception | None = None
+        answered = False
+        for digits in self._digits(swept):
+            try:
+                with np.errstate(all="ignore"):
+                    if digits:
+                        with precise.digits(digits):
+                            answer = self._at(digits, ask)
+                    else:
+                        answer = self._at(digits, ask)
+            except FiniteEscape as escape:
+                failure = escape
+                if escape.certain and not self._is_bounded():
+                    raise self.unbounded() from None
+            except Unresolved as unresolved:
+                failure = unresolved.error
+            except np.linalg.LinAlgError:
+                failure = failure or self._unresolved()
+            else:
+                answered = True
+                yield answer
+        if not answered:
+            assert failure is not None
+            raise (self.unbounded() if isinstance(failure, FiniteEscape) else failure) from None
+
+    def _is_bounded(self) -> bool:
+        return self.terminal.ceiling < math.inf and self.stated.problem.concave
+
+    def unbounded(self) -> Exception:
+        """A cost whose parts are all bounded below is not unbounded, whatever round-off says."""
+        if self._is_bounded():
+            return self._unresolved()
+        T = None
+        if self.terminal.quadratic and not self.terminal.targeted and self.horizon < math.inf:
+            T = with_quadratic(self.stated, self.terminal)[1]
+            T = T[: self.stated.problem.order, : self.stated.problem.order]
+        return unbounded(self.stated.problem, self.horizon, T)
+
+    def _unresolved(self) -> ConvergenceError:
+        return ConvergenceError(
+            "round-off has swamped this problem, in as many digits as its size allows. Some input costs nothing, or "
+            "some mode is barely reached or barely weighed: add a small multiple of I to the weights, or shorten the horizon"
+        )
+
+    def decide(self, x: Array, step: int, request: Request) -> Decision:
+        """Only the states whose answers are in doubt go on to more digits."""
+        pending: Any = slice(None)
+        rungs = self._rungs(lambda law: law.decide(x[:, pending], step, request))
+        best = next(rungs)
+        if not (best.doubt.max(initial=0.0) <= TRUSTED and best.values.max(initial=0.0) < np.inf):
+            best = Decision(
+                *(X if X is None else precise.rounded(X).copy() for X in _fields(self._weighed(best)))
+            )
+            pending, request = (
+                np.flatnonzero(best.doubt > TRUSTED),
+                replace(request, progress=request.progress.share(math.inf)),
+            )
+            for rung, found in enumerate(rungs if pending.size else ()):
+                before = best.doubt[pending]
+                better = self._weighed(found).doubt <= before
+                best.update(pending[better], found, better)
+                pending = pending[_worth_more(before, found.doubt, rung)]
+                if not pending.size:
+                    break
+        return self._final(best)
+
+    def _weighed(self, decision: Decision) -> Decision:
+        unbounded = decision.values == np.inf
+        impossible = np.isnan(decision.values) | (unbounded & (unbounded.any() and self._is_bounded()))
+        decision.doubt = np.where(impossible | np.isnan(decision.doubt), np.inf, decision.doubt)
+        return decision
+
+    def _final(self, decision: Decision) -> Decision:
+        top = decision.values.max(initial=-np.inf)
+        if not top < np.inf:
+            proven = ((decision.values == np.inf) & (decision.doubt < 1)).any()
+            raise self.unbounded() if proven else self._unresolved()
+        if (
+            top > 0
+            and self.stated.problem.convention.sign < 0
+            and self.terminal.ceiling <= 0
+            and self._is_bounded()
+        ):
+            decision.values = np.minimum(
+                decision.values, 0.0
+            )  # a cost that is zero must not come out as -1e-17
+        if self.terminal.reader.readings and decision.ends is not None:
+            finite = decision.values > -np.inf
+            if not self.terminal.reader.holds_at(
+                precise.rounded(decision.ends if finite.all() else decision.ends[:, finite])
+            ):
+                raise Misread
+        return decision
+
+    def _best(self, ask: Callable[[Law], Any], doubt: Callable[[Any], float], swept: int) -> Any:
+        best, least = None, math.inf
+        for rung, found in enumerate(self._rungs(ask, swept), -1):
+            before, own = least, doubt(found)
+            if best is None or own <= least:
+                best, least = found, own if own == own else math.inf
+            if not _worth_more(np.array(before), np.array(least), rung):
+                break
+        return best
+
+    def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
+        plan = self._best(
+            lambda law: law.plan(x0, steps, progress), lambda plan: self._weighed(plan.start).doubt[0], steps
+        )
+        self._final(plan.start)
+        if self.flow is not self.stated and len(plan.states):
+            problem = self.stated.problem
+            with np.errstate(all="ignore"):
+                states = with_stated_plant(
+                    problem,
+                    problem.deviations(x0, 0)[:, 0],
+                    plan.inputs - problem.input_origin(np.arange(steps)),
+                )
+            plan.states = states[:, : problem.n] + problem.state_origin(np.arange(steps + 1))
+        return plan
+
+    def feedback(self, steps: int) -> Feedback:
+        return self._best(lambda law: law.feedback(steps), lambda found: found.doubt, steps)
+
+    def offset(self) -> Decision:
+        return self._final(
+            self._best(lambda law: law.offset(), lambda found: self._weighed(found).doubt[0], 0)
+        )
+
+    def follow(self, x: Array, step: int, costates: Array) -> Array | None:
+        return self.law.follow(x, step, costates) if self.law is self._laws[0] else None
+
+    @cached_property
+    def _soft(self) -> Law:
+        return law_for(self.flow, self.terminal, soft=True)
+
+    @cached_property
+    def _unlimited(self) -> Law:
+        return law_for(Flow(replace(self.flow.problem, limits=None), self.horizon), self.terminal, soft=True)
+
+    def nearest(self, x: Array, step: int) -> Array | None:
+        """Inputs that come as near to the target and the state limits as the input limits allow.
+
+        For a start that is past saving there is no nearest, and these are the inputs without limits.
+        """
+        for name in ("_soft", "_unlimited"):
+            with contextlib.suppress(ValueError, FiniteEscape, Unresolved), np.errstate(all="ignore"):
+                found = getattr(self, name).decide(x, step, Request(Progress(), inputs=True, values=False))
+                if np.isfinite(found.values + found.doubt).all() and np.isfinite(found.inputs).all():
+                    return found.inputs
+        return None
+
+
+def _fields(decision: Decision) -> list[Any]:
+    return [getattr(decision, name) for name in Decision.__slots__]
+
+
+def _worth_more(before: Array, after: Array, rung: int) -> Array:
+    """More digits are tried while they help. A doubt that they leave as it was lies in the data."""
+    stalled = (rung >= 1) & (after < np.inf) & (after > before / 10)
+    return (np.minimum(before, after) > (TRUSTED if rung < 0 else 10 * TRUSTED)) & ~stalled
+
+
+def _without_ignored_modes(flow: Flow, terminal: Terminal) -> Flow:
+    """A growing mode that no weight, payoff, target or limit sees cannot change the answer, but would overflow."""
+    problem = flow.problem
+    if problem.varies or flow.unshifted is not None:
+        return flow
+    directions, calmed = unobservable_growth(problem)
+    if not directions.size or (problem.limits is not None and problem.limits.on_state.any()):
+        return flow
+    return Flow(calmed, flow.horizon) if terminal.ignores(directions, problem.weights**-0.5) else flow

@@ -1,0 +1,55 @@
+"""Boxes for branch and bound: those of every problem of a batch, in one array."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._numerics.linalg import Array
+
+
+@dataclass(slots=True, eq=False)
+class Boxes:
+    owner: Array  # the problem that each belongs to
+    low: Array  # (d, count)
+    high: Array
+    ceiling: Array  # nothing in the box is higher
+    gain: Array  # (d, count): about how much of the ceiling is owed to the length of each side
+
+    def __len__(self) -> int:
+        return len(self.owner)
+
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.owner, self.low, self.high, self.ceiling, self.gain
+
+    def __getitem__(self, index: Any) -> "Boxes":
+        return Boxes(*(array.take(index, axis=-1) for array in self._arrays()))
+
+    def __add__(self, other: "Boxes") -> "Boxes":
+        return Boxes(
+            *(np.concatenate(pair, axis=-1) for pair in zip(self._arrays(), other._arrays(), strict=True))
+        )
+
+    def split(self, parts: int, centres: Array, scales: Array, side: Array) -> "Boxes":
+        """Cut each box along its side. The cuts are even near its problem's centre, and geometric far from it.
+
+        So a box as wide as floating point needs no bounds from the user, and is down to size in a few rounds.
+        """
+        each = np.arange(len(self))
+        low, high = self.low[side, each], self.high[side, each]
+        centre, scale = centres[side, self.owner], scales[side]
+        shares = np.arange(parts + 1) / parts
+        cuts = low[:, None] + (high - low)[:, None] * shares
+        first, last = np.arcsinh((low - centre) / scale), np.arcsinh((high - centre) / scale)
+        wide = np.flatnonzero(last - first > 1)
+        if wide.size:
+            turns = first[wide, None] + (last - first)[wide, None] * shares
+            cuts[wide] = centre[wide, None] + scale[wide, None] * np.sinh(turns)
+        cuts[:, 0], cuts[:, -1] = low, high
+        cuts = np.minimum(np.maximum(cuts, low[:, None]), high[:, None])
+
+        children = Boxes(*(array.repeat(parts, axis=-1) for array in self._arrays()))
+        where = side.repeat(parts), np.arange(len(children))
+        children.low[where], children.high[where] = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+        children.gain[where] /= parts**2
+        return children

@@ -1,0 +1,119 @@
+"""The one entry to global optimisation: by proof where there is a graph, and by search where there is none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics.linalg import Array, squared_norm
+from .branch_and_bound import BranchAndBound, allowed_gap
+from .search.budget import DENSE, Budget
+from .search.cma_es import FAR, runs_away
+from .search.multistart import Multistart
+from .search.objective import SURCHARGE, Objective
+from .search.patterns import directions
+from .search.points import Points, join
+from .search.polish import confirm, polish, step_back
+from .search.warm_starts import WarmStarts
+
+FEW = 64  # states. Up to this many are all proven; in a larger batch, those that are searched in full
+
+
+@dataclass(eq=False)
+class Maxima:
+    """For each state. A value is inf where it has no bound, and -inf where no finite point was found."""
+
+    values: Array
+    moves: Array
+    ceilings: Array  # inf where nothing is proven
+    unsettled: Array  # a search saw signs that it had not found the best
+    tried: Array  # a proof was attempted
+
+
+def maximize(
+    objective: Objective, budget: Budget, prover: BranchAndBound | None = None, bounds: bool = False
+) -> Maxima:
+    """With `bounds`, every state gets a proof, and its point need only be as good as the proof."""
+    count = objective.centres.shape[1]
+    everyone, no = np.arange(count), np.zeros(count, bool)
+    moves, start = objective.attained(objective.origin(everyone), everyone)
+    if objective.d == 0:
+        objective.progress.advance(count)
+        return Maxima(start, moves, start.copy(), no, no.copy())
+    found = Maxima(np.full(count, -np.inf), moves, np.full(count, np.inf), ~no, no)
+    with np.errstate(all="ignore"):
+        search = Multistart(objective)
+        if prover is not None and (bounds or (count <= FEW and objective.d <= DENSE)):
+            best = _proven(search, prover, budget, found, polished=not bounds)
+        else:
+            hints = (
+                None
+                if prover is None or objective.d > DENSE
+                else lambda states: _prove(prover, states, found)
+            )
+            best = WarmStarts(search, budget, hints).solve().best(count)
+        _record(search, best, start, found)
+    found.ceilings = np.maximum(found.ceilings, found.values)
+    return found
+
+
+def _prove(prover: BranchAndBound, states: Array, found: Maxima, known: Points | None = None) -> Points:
+    proof = prover.prove(states, known)
+    found.ceilings[states], found.tried[states] = proof.ceilings, True
+    return proof.best
+
+
+def _proven(
+    search: Multistart, prover: BranchAndBound, budget: Budget, found: Maxima, polished: bool
+) -> Points:
+    """The proof replaces the search. Only where it does not close, or has many dimensions, does that help."""
+    objective, count = search.objective, len(search.top)
+    known = WarmStarts(search, budget).solve() if objective.d > DENSE else None
+    best = _prove(prover, np.arange(count), found, known)
+    if known is None:
+        objective.progress.advance(count)
+        size = np.sqrt(squared_norm(best.v)) + 30 * best.step
+        search.scale[best.owner] = np.maximum(size, 0.03 * np.sqrt(np.abs(best.value)))
+        tops = best.top(count)
+        finished = ~(found.ceilings - tops > np.maximum(allowed_gap(tops + prover.base), prover.gap))
+        finished[best.owner[runs_away(best.v, best.value)]] = True
+        if not finished.all():
+            known = search.explore(np.flatnonzero(~finished), budget)
+    if polished:
+        far = runs_away(best.v, best.value)
+        best = join(best[far], polish(objective, best[~far], search.scale, search.top, 1))
+        confirm(objective, best, search.scale)
+    else:
+        best.smooth[:] = True
+    return best if known is None else join(best, known).best(count)
+
+
+def _record(search: Multistart, best: Points, start: Array, found: Maxima) -> None:
+    objective = search.objective
+    unbounded = _unbounded(objective, best, start[best.owner])
+    found.values[best.owner[unbounded]] = np.inf
+    found.unsettled[best.owner] = (best.stalled | search.unsettled[best.owner]) & ~unbounded
+    best = best[~unbounded]
+    step_back(objective, best, search.scale)
+    if len(best):
+        found.moves[:, best.owner], found.values[best.owner] = objective.attained(best.v, best.owner)
+    if objective.lost and len(
+        edge := best[~best.smooth]
+    ):  # overflow was taken for -inf, so it must not be what stopped a climb
+        for offset in directions(objective.d, 4 * objective.d).T:
+            nearby = edge.v + 1e-6 * search.scale[edge.owner] * offset[:, None]
+            found.values[edge.owner[objective.attained(nearby, edge.owner)[1] == np.inf]] = np.inf
+
+
+def _unbounded(objective: Objective, best: Points, start: Array) -> Array:
+    length, value = squared_norm(best.v), best.value
+    unbounded = runs_away(best.v, value)
+    if objective.regularization is None:  # a gain that only the surcharge on effort has brought to a stop
+        unbounded |= (value > start) & (100 * SURCHARGE * length > np.abs(value) + np.abs(start) + 1e-4)
+    # A climb along a narrow ridge may tire long before it is far out.
+    tired = np.flatnonzero(~best.smooth & ~unbounded & (length > 0))
+    if tired.size:
+        far = objective.values(
+            (best.v[:, tired] * FAR / np.sqrt(length[tired]))[:, :, None], best.owner[tired]
+        )
+        unbounded[tired] = far[:, 0] > 10 * np.abs(value[tired]) + 1e6
+    return unbounded

@@ -1,0 +1,192 @@
+"""Data that change with the step."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._numerics.errors import ArgumentError
+from .._numerics.linalg import Array
+from . import arguments
+
+MAX_VARYING_STEPS = 10**6
+
+
+class Varying:
+    """A plant, weight, vector or list of constraints that changes with the step.
+
+    Parameters
+    ----------
+    values : sequence or callable
+        The value at each step from 0: a list, an array with the step on its *first* axis, or a function
+        of the step. A sequence must cover the horizon, and past its end the last value holds.
+    periodic : bool, optional
+        Whether the sequence is one period, which then repeats on any horizon.
+
+    Examples
+    --------
+    >>> import control_maxplus as cm
+    >>> A = cm.Varying([2.0, 0.5], periodic=True)
+    >>> cm.maxplus_dlqr(A, 1, 1, 1).gains(3).K.ravel().round(4)
+    array([1.0876, 0.3803, 1.0876])
+    """
+
+    def __init__(self, values: Sequence[Any] | Array | Callable[[int], Any], periodic: bool = False) -> None:
+        self.values: Any = values
+        self.periodic = bool(periodic)
+        if isinstance(values, ct.InputOutputSystem | str | dict) or not (
+            callable(values) or np.iterable(values)
+        ):
+            raise ArgumentError(
+                f"Varying takes a sequence or a function of the step, not {type(values).__name__}; "
+                "pass a constant as it is"
+            )
+        if callable(values):
+            if periodic:
+                raise ArgumentError(
+                    "a periodic Varying needs the values of one period: pass [f(k) for k in range(period)]"
+                )
+            return
+        self.values = values.copy() if isinstance(values, np.ndarray) else list(values)
+        if not len(self.values):
+            raise ArgumentError("Varying needs at least one value")
+
+    def __repr__(self) -> str:
+        if callable(self.values):
+            return f"Varying({getattr(self.values, '__name__', 'function')})"
+        return f"Varying(<{len(self.values)} values>{', periodic=True' * self.periodic})"
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One argument, checked, for any run of steps."""
+
+    name: str
+    values: Any = None  # indexed by the step; a constant has one
+    periodic: bool = True
+    function: Callable[[int], Any] | None = None  # in place of `values`
+    read: Callable[[Any, str], Any] | None = None  # checks one of the function's values
+
+    @classmethod
+    def of(cls, value: Any, name: str, read: Callable[[Any, str], Any]) -> "Series":
+        """`read(value, name)` checks the value of one step."""
+        if not isinstance(value, Varying):
+            return cls(name, [read(value, name)])
+        if callable(value.values):
+            return cls(name, None, False, value.values, read)
+        values = _checked_stack(value.values, name, read)
+        if values is None:
+            values = [read(one, f"{name} at step {k}") for k, one in enumerate(value.values)]
+        return cls(name, values, value.periodic)
+
+    @property
+    def constant(self) -> bool:
+        return self.periodic and len(self.values) == 1
+
+    def require(self, horizon: float) -> None:
+        if self.periodic:
+            return
+        if horizon > MAX_VARYING_STEPS:
+            raise ArgumentError(
+                f"{self.name} varies with the step, so horizon must be finite and at most {MAX_VARYING_STEPS:,}. "
+                "For a longer one, give constant data or Varying(..., periodic=True)"
+            )
+        if self.function is None and len(self.values) < horizon:
+            raise ArgumentError(
+                f"{self.name} has {len(self.values)} steps, and the horizon {horizon}; give it one for each step"
+            )
+
+    def take(self, start: int, count: int) -> Any:
+        """The values of `count` steps."""
+        if self.function is not None:
+            return [self._call(k) for k in range(start, start + count)]
+        size = len(self.values)
+        if self.periodic:
+            steps = (start % size + np.arange(count)) % size
+        else:
+            steps = np.minimum(min(start, size) + np.arange(count), size - 1)
+        return self.values[steps] if isinstance(self.values, np.ndarray) else [self.values[k] for k in steps]
+
+    def with_end(self, start: int, count: int) -> list[Any]:
+        """`take`, and the step after. A function may stop short of that one, and then its last value holds."""
+        values = list(self.take(start, count))
+        try:
+            return [*values, *self.take(start + count, 1)]
+        except ArgumentError as error:
+            if not isinstance(error.__cause__, LookupError):
+                raise
+            return [*values, values[-1]]
+
+    def _call(self, k: int) -> Any:
+        assert self.function is not None and self.read is not None
+        try:
+            value = self.function(k)
+        except Exception as error:
+            raise ArgumentError(f"the function for {self.name} raised {error!r} at step {k}") from error
+        return self.read(value, f"{self.name} at step {k}")
+
+
+def _checked_stack(values: Any, name: str, read: Callable[[Any, str], Any]) -> Array | None:
+    """A stack that is already as `read` would return it, checked at once. None for anything else."""
+    first = read(values[0], f"{name} at step 0")
+    if not isinstance(first, np.ndarray):
+        return None
+    try:
+        stack = arguments.real_array(values, name, copy=False)
+    except ArgumentError:
+        return None
+    if stack.shape[1:] != first.shape:
+        return None
+    weight = getattr(read, "func", None) is arguments.weight
+    return None if weight and (stack != stack.mT).any() else stack
+
+
+def vector_series(value: Any, name: str, size: int) -> Series | None:
+    """One vector, a series with time on the last axis, or a `Varying`."""
+    if value is None:
+        return None
+    read = _Vector(size)
+    if isinstance(value, Varying):
+        return Series.of(value, name, read)
+    try:
+        array = arguments.real_array(value, name)
+    except ArgumentError:
+        _name_the_step(value, name, size)
+        raise
+    if array.ndim == 1 and size == 1:
+        array = array[None]
+    if array.ndim < 2 or array.shape == (size, 1):
+        return Series(name, [read(array, name)])
+    if array.ndim > 2 or len(array) != size or not array.size:
+        hint = f"; time is on the last axis, so try {name}.T" if array.shape[1] == size else ""
+        raise ArgumentError(f"{name} must have shape ({size},) or ({size}, steps), not {array.shape}{hint}")
+    return Series(name, np.ascontiguousarray(array.T), periodic=False)
+
+
+def _name_the_step(value: Any, name: str, size: int) -> None:
+    try:
+        bad = ~np.isfinite(np.array(value, float))
+    except (TypeError, ValueError, OverflowError, MemoryError):
+        return
+    if bad.any() and (bad.ndim == 2 or size == 1 < bad.size):
+        raise ArgumentError(
+            f"{name} holds NaN or inf at step {np.atleast_2d(bad).any(axis=0).argmax()}"
+        ) from None
+
+
+@dataclass(frozen=True)
+class _Vector:
+    size: int
+
+    def __call__(self, value: Any, name: str) -> Array:
+        return arguments.sized(arguments.vector(value, name), self.size, name)
+
+
+def common_period(series: Sequence[Series]) -> float:
+    """After how many steps all of them repeat; inf if one never does."""
+    if not all(one.periodic for one in series):
+        return math.inf
+    return math.lcm(*(len(one.values) for one in series))

@@ -1,0 +1,98 @@
+"""Reading the plain functions in a payoff, and making sure that each still means what was read."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._expression.function import BatchFunction, probing_context
+from .._expression.graph import Graph
+from .._expression.normalize import graph_of
+from .._expression.tape import Unreadable
+from .._expression.trace import Trace, trace
+from .._numerics.linalg import Array
+from ._base import Combination, Payoff, Plain, Scaled
+from ._recognition import recognize
+from ._structured import OfOutput, Opaque
+
+# A function of up to this many operations is read again before every answer; a longer one is only sampled.
+_REREAD = 2000
+_SAMPLED = 3  # final states of a batch at which the function itself is asked
+
+
+@dataclass(eq=False)
+class Reading:
+    function: BatchFunction
+    outputs: Array | None  # the matrix through which it sees the state
+    trace: Trace
+    graph: Graph
+    probes: Array
+
+    def holds_at(self, y: Array) -> bool:
+        """Whether the function and its graph agree at these arguments."""
+        try:
+            with probing_context():
+                return all(self.function.agrees(one, self.graph(one)) for one in y.T)
+        except Exception:
+            return False
+
+    def is_current(self) -> bool:
+        """Whether the function is as it was, whatever it has in its closure."""
+        if len(self.trace.nodes) > _REREAD:
+            return self.holds_at(self.probes)
+        try:
+            return trace(self.function.function, self.graph.n) == self.trace
+        except Unreadable:
+            return False
+
+
+class Reader:
+    """Replaces each plain function by its structure, or else marks it as opaque."""
+
+    def __init__(self, refusal: str | None = None) -> None:
+        self.readings: list[Reading] = []
+        self.obstacles: list[str] = []  # what kept each of the others from being read
+        self._refusal = refusal
+
+    def read(self, payoff: Payoff, probes: Array, outputs: Array | None = None) -> Payoff:
+        """`probes` are states at which the function is known to be defined."""
+        if not payoff._unread:
+            return payoff
+        if isinstance(payoff, Scaled):
+            return Scaled(self.read(payoff.inner, probes, outputs), payoff.factor, payoff.offset)
+        if isinstance(payoff, Combination):
+            return type(payoff)([self.read(piece, probes, outputs) for piece in payoff.pieces])
+        if isinstance(payoff, OfOutput):
+            C = payoff.C
+            return OfOutput(C, self.read(payoff.f, C @ probes, C if outputs is None else C @ outputs))
+        assert isinstance(payoff, Plain)
+        try:
+            return self._function(payoff.batch, probes, outputs)
+        except Exception as error:  # reading must never fail a call that a search could answer
+            self.obstacles.append(
+                str(error) if isinstance(error, Unreadable) else f"reading it raised {error!r}"
+            )
+            return Opaque(payoff)
+
+    def _function(self, function: BatchFunction, probes: Array, outputs: Array | None) -> Payoff:
+        if self._refusal:
+            raise Unreadable(self._refusal)
+        record = trace(function.function, len(probes))
+        reading = Reading(function, outputs, record, graph_of(record, len(probes)), probes)
+        if not reading.holds_at(probes):
+            raise Unreadable(DISAGREES)
+        with np.errstate(all="ignore"):
+            payoff = recognize(reading.graph)
+        self.readings.append(reading)
+        return payoff
+
+    def is_current(self) -> bool:
+        return all(reading.is_current() for reading in self.readings)
+
+    def holds_at(self, ends: Array) -> bool:
+        ends = ends[:, :: ends.shape[1] // _SAMPLED + 1]
+        return all(one.holds_at(ends if one.outputs is None else one.outputs @ ends) for one in self.readings)
+
+
+DISAGREES = (
+    "it does one thing with symbols and another with numbers: leave out tests of type, and random numbers"
+)
