@@ -10,9 +10,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture
-def rng():
-    """Seeded. Set SEED to draw other problems."""
-    return np.random.default_rng(int(os.environ.get("SEED", 0)))
+def seed():
+    """Set SEED to draw other problems."""
+    return int(os.environ.get("SEED", 0))
+
+
+@pytest.fixture
+def rng(seed):
+    return np.random.default_rng(seed)
 
 
 @pytest.fixture(autouse=True)

@@ -153,7 +153,7 @@ class Regulator(Sequence[Array]):
         >>> import numpy as np, control_maxplus as cm
         >>> reg = cm.maxplus_dlqr(1, 1, 1, 1, horizon=2, terminal_cost=lambda x: 5 * np.cos(3 * x[0]))
         >>> np.round(reg.bounds(0), 4)
-        array([-4.2899, -4.2899])
+        array([-4.29, -4.29])
         """
         states, shape = arguments.states(x, self._problem.n)
         found = self._solution.answers(states, bounds=True)
@@ -352,6 +352,8 @@ class Regulator(Sequence[Array]):
                 "cross_check needs constant matrices: Slycot solves no varying Riccati equation"
             )
         P = steady_state(self._solution.flow).hessians[0][: problem.n, : problem.n]
+        if self.horizon == math.inf and problem.limits is None:
+            P = self._solution.first_step()[1]
         return cross_check(problem.without_drift().undiscounted(), P, self.horizon)
 
     def __repr__(self) -> str:

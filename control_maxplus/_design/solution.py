@@ -10,6 +10,7 @@ import numpy as np
 from .._envelope import Flag, Terminal
 from .._expression.function import Undefined
 from .._laws import Checked, Decision, Feedback, Misread, Plan, Request
+from .._laws.interface import LEAST_VALUE
 from .._numerics.errors import ConvergenceError, InfeasibleError, UnboundedError, warn
 from .._numerics.linalg import Array, chunks
 from .._numerics.progress import Progress
@@ -20,6 +21,7 @@ from ..payoffs._reading import DISAGREES
 T = TypeVar("T")
 
 WARNED = 1e-6  # the relative doubt beyond which an answer comes with a warning
+_ZERO = 1e-2  # a value below `LEAST_VALUE` with less doubt than this is zero, to fourteen places
 _BLOCK = 2**16  # states at a time, which bounds memory
 
 _UNSETTLED = (
@@ -182,7 +184,8 @@ class Solution:
 
     def _note(self, found: Answers, decision: Decision, first: int) -> None:
         if not decision.doubt.max() <= WARNED:
-            found.note(_DOUBTFUL, ~(decision.doubt <= WARNED), first, decision.doubt)
+            zero = (np.abs(decision.values) < LEAST_VALUE) & (decision.doubt < _ZERO)
+            found.note(_DOUBTFUL, ~(decision.doubt <= WARNED) & ~zero, first, decision.doubt)
         if decision.flags is None or not decision.flags.any():
             return
         assert decision.ceilings is not None

@@ -61,7 +61,7 @@ def positions(L: Array, centres: Array) -> Array:
     A direction that the inputs barely move counts as a third of each state's own reach, and a state
     that they cannot move by its spread in the batch.
     """
-    if centres.shape[1] == 1 or not len(centres):
+    if centres.shape[1] <= 1 or not len(centres):
         return centres
     scale = row_norms(L)
     scale = positive(np.where(scale > 0, scale, np.ptp(centres, axis=1) / 10))[:, None]

@@ -17,7 +17,7 @@ from .._numerics.progress import Progress
 from .._riccati.critical import unbounded
 from .._riccati.flow import Flow
 from .._riccati.modes import unobservable_growth
-from .._riccati.work import affordable_digits
+from .._riccati.work import DIGITS, affordable_digits
 from .general import GeneralLaw
 from .infinite import InfiniteLaw
 from .interface import TRUSTED, Decision, Feedback, Law, Plan, Request
@@ -26,6 +26,7 @@ from .quadratic import QuadraticLaw, with_quadratic
 from .rollout import with_stated_plant
 
 T = TypeVar("T")
+_UNSHIFTED_GROWTH = 1e24  # the square of a transition that leaves a final state four digits in doubles
 _LIMITED_SWEEP = 2000  # steps that a law under limits is taken to sweep, for the estimate of its work
 
 
@@ -50,6 +51,8 @@ class Checked:
         self.flow = flow if flow.horizon == math.inf else _without_ignored_modes(flow, terminal)
         self._laws: dict[int, Law | Exception] = {}
         self.law = next(self._rungs(lambda law: law))  # the first that can be built
+        if self.law.needs_offset:
+            self.offset()
 
     @property
     def exact(self) -> bool:
@@ -63,13 +66,20 @@ class Checked:
         law = self._laws.get(digits)
         if law is None:
             try:
-                law = law_for(self.flow.in_decimals(digits) if digits else self.flow, self.terminal)
+                law = law_for(self._flow_in(digits), self.terminal)
             except (FiniteEscape, Unresolved) as failure:
                 law = failure
             self._laws[digits] = law
         if isinstance(law, Exception):
             raise law.with_traceback(None)
         return ask(law)
+
+    def _flow_in(self, digits: int) -> Flow:
+        """A function without structure is only ever maximised in doubles, where a shift can cancel more than it
+        saves. So it is tried both with one and without."""
+        if digits > DIGITS[0] and not all(piece.form for piece in self.terminal.pieces):
+            return self.flow.in_decimals(digits, _UNSHIFTED_GROWTH)
+        return self.flow.in_decimals(digits) if digits else self.flow
 
     def _digits(self, swept: int) -> Iterator[int]:
         yield 0

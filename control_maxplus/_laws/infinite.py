@@ -67,8 +67,7 @@ class InfiniteLaw(Law):
         # With no terminal cost, dlqr's question is the best among the inputs that stabilise.
         self.trivial = terminal.is_zero and (self.problem.convention == COST or not self.shifted)
         self._offsets: dict[bool, Decision] = {}
-        if not self.trivial and (self.shifted or self.exact):
-            self.offset()  # S is the limit only if this is finite
+        self.needs_offset = not self.trivial and (self.shifted or self.exact)
 
     @cached_property
     def _stage(self) -> Stage:
@@ -105,10 +104,12 @@ class InfiniteLaw(Law):
         return self._offsets[bounds]
 
     def _grows_slowly(self, stage: Stage, found: Decision) -> bool:
-        assert found.ceilings is not None
+        assert found.ceilings is not None and found.flags is not None
         if stage.stretch.shift is not None and (free := stage.free_moves()).size:
             return self.terminal.restrains(stage.reach, free, stage.origin[:, 0])
-        if (not self.exact and found.ceilings[0] < np.inf) or self.terminal.ceiling < np.inf:
+        if (
+            not self.exact and found.ceilings[0] < np.inf and not found.flags[0]
+        ) or self.terminal.ceiling < np.inf:
             return (
                 True  # a proof has bounded every far box, with a margin; or the payoff has no growth at all
             )

@@ -17,6 +17,8 @@ TRUSTED = 1e-8  # an answer with less relative doubt needs no more digits
 _PARTS = 1e-4
 # and where those are zero too, against this share of the terms that cancel in it.
 _TERMS = 1e-22
+# A solver's own round-off is also judged against this value, since at the tip of a norm there is no other.
+LEAST_VALUE = 1e-12
 
 
 @dataclass(slots=True, eq=False)
@@ -101,6 +103,7 @@ class Feedback:
 class Law(ABC):
     exact = True
     affine = True
+    needs_offset = False  # S is the limit of finite horizons only if the offset is finite
 
     @abstractmethod
     def decide(self, x: Array, step: int, request: Request) -> Decision: ...

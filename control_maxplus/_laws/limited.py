@@ -18,7 +18,17 @@ from .._riccati.propagator import transition_growth
 from .._riccati.recursion import Sweep
 from ..payoffs._base import Constant
 from .infinite import endless_cost, steady_state
-from .interface import TRUSTED, Decision, Law, Plan, Recent, Request, beyond_floating_point, scale_of
+from .interface import (
+    LEAST_VALUE,
+    TRUSTED,
+    Decision,
+    Law,
+    Plan,
+    Recent,
+    Request,
+    beyond_floating_point,
+    scale_of,
+)
 from .quadratic import QuadraticValue, with_quadratic
 from .turnpike import Turnpike, past_saving
 from .window import DenseWindow, Run, SparseWindow, Window
@@ -245,8 +255,9 @@ class LimitedLaw(Law):
             weighted = optimum.moves if window.reach.weight is None else window.reach.weight @ optimum.moves
             base = quadratic - program.rebates @ (optimum.moves * weighted) / 2
         values, ceilings = base + weight * optimum.values, base + weight * optimum.ceilings
-        doubt = program.quadratic.error * terms + program.error * effort + program.floor * optimum.doubt
-        doubt /= scale_of(values, running + effort, terms)
+        doubt = program.quadratic.error * terms + program.error * effort
+        scale = scale_of(values, running + effort, terms)
+        doubt = doubt / scale + program.floor * optimum.doubt / (scale + LEAST_VALUE)
         if not finite.all() or not weight:
             if not np.isfinite(quadratic).all():
                 raise beyond_floating_point()

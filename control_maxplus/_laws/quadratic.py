@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._envelope import Terminal
-from .._numerics.linalg import Array, quadratic_form
+from .._numerics.linalg import Array, entry_sizes, quadratic_form
 from .._numerics.precise import rounded, unit_roundoff
 from .._numerics.progress import Progress
 from .._riccati.flow import Flow
@@ -28,7 +28,7 @@ class QuadraticValue:
 
     def __init__(self, P: Array, error: float, running_size: Array) -> None:
         self.P, self.error = P, max(error, 4 * unit_roundoff(P))
-        self.sizes = np.array([np.sqrt(np.abs(rounded(P.diagonal()))) + running_size, running_size])
+        self.sizes = np.array([entry_sizes(P) + running_size, running_size])
 
     def __call__(self, x: Array) -> tuple[Array, Array, Array]:
         """The values; the terms that are summed in them; and the running payoff's share of those."""

@@ -22,7 +22,7 @@ from .._numerics.precise import is_precise, lift, like, rounded, unit_roundoff
 from .._numerics.progress import Progress
 from .._riccati.propagator import Propagator
 from .._riccati.second_run import value_size
-from .interface import Decision, Request, beyond_floating_point, scale_of
+from .interface import LEAST_VALUE, Decision, Request, beyond_floating_point, scale_of
 from .quadratic import QuadraticValue
 
 # Where the target is out of reach, `soft` lets the final state be moved by this share of the inputs' own
@@ -81,6 +81,10 @@ class Stage:
             if is_precise(L)
             else None
         )
+
+    @cached_property
+    def _least_costates(self) -> Array:
+        return np.linalg.pinv(self.reach.L, rcond=TINY).T
 
     def free_moves(self) -> Array:
         """The ways to move the final state for next to nothing, as columns; none past an escape."""
@@ -148,12 +152,15 @@ class Stage:
         costates = self.to_costates.dot(optimum.moves)
         slopes = np.abs(costates)
         values, ceilings = quadratic + weight * optimum.values, quadratic + weight * optimum.ceilings
-        felt = self.lengths.dot(slopes) * (
-            np.sqrt(terms * weight) + weight * np.sqrt(squares)
-        ) + weight * inner(slopes, sizes)
-        doubt = self._doubt(
-            values, quadratic, terms, running, squares, max(self.stretch.error, 4 * EPS) * felt, optimum.doubt
-        )
+        error = max(self.stretch.error, 4 * EPS)
+        felt = error * self.lengths.dot(slopes) * (np.sqrt(terms * weight) + weight * np.sqrt(squares))
+        moved = inner(slopes, sizes)
+        if self.factor.rank < len(
+            sizes
+        ):  # of the many costates, one may lean on a state that is barely reached
+            moved = np.minimum(moved, inner(np.abs(self._least_costates.dot(optimum.moves)), sizes))
+        own = optimum.doubt + error * moved
+        doubt = self._doubt(values, quadratic, terms, running, squares, felt, own)
         if not finite.all() or not weight:
             if (~finite & (squares == np.inf)).any():
                 raise beyond_floating_point()
@@ -178,16 +185,15 @@ class Stage:
         felt: Array,
         own: Array,
     ) -> Array:
-        """`felt` is the error that the propagator's reach and transition cause, and `own` is the solver's."""
+        """`felt` is the error that the propagator's reach causes, and `own` that of the centre and the solver."""
         effort = self.weight * squares
-        # Without a shift the quadratic and the effort are honest parts of the value. A search has fewer digits anyway.
-        honest = self.stretch.shift is None or not self.solver.exact
-        parts = running + np.abs(quadratic) + effort if honest else running
+        # Without a shift the quadratic and the effort are honest parts of the value.
+        parts = running + np.abs(quadratic) + effort if self.stretch.shift is None else running
         scale = scale_of(values, parts, terms + effort)
         # A large constant in the payoff must not hide an error in the inputs.
         return (self.quadratic.error * terms + felt) / np.minimum(
             scale, terms + effort + TINY
-        ) + self.weight * own / scale
+        ) + self.weight * own / (scale + LEAST_VALUE)
 
     def _decide_in_decimals(self, batch: Batch, quadratic: Array, terms: Array, running: Array) -> Decision:
         assert self.decimal_solvers
@@ -215,10 +221,9 @@ class Stage:
         )
         # G was factored whole, so its error counts with the square of the costate.
         pull = self.lengths.dot(slopes) * self.weight**0.5
-        felt = self.stretch.error * (
-            pull * (np.sqrt(terms) + pull) + self.weight * inner(slopes, batch.sizes)
-        )
-        doubt = self._doubt(values, rounded(quadratic), terms, running, squares, felt, doubts)
+        felt = self.stretch.error * pull * (np.sqrt(terms) + pull)
+        moved = self.stretch.error * inner(slopes, batch.sizes)
+        doubt = self._doubt(values, rounded(quadratic), terms, running, squares, felt, doubts + moved)
         doubt = np.where(finite, doubt, np.where(doubts < np.inf, self.stretch.error / SOFT, np.inf))
         return Decision(values, doubt, None, values.copy(), np.zeros(len(values), np.uint8), ends, costates)
 

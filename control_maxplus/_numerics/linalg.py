@@ -62,6 +62,13 @@ def diagonals(X: Array) -> Array:
     return X.diagonal(0, -2, -1)
 
 
+def entry_sizes(P: Array) -> Array:
+    """r with |P[i, j]| <= r[i] r[j], in doubles. For a semidefinite P it is the root of the diagonal."""
+    size = np.abs(precise.rounded(P))
+    root = np.sqrt(size.diagonal())
+    return (size / (np.maximum(root, np.sqrt(size)) + TINY)).max(axis=1)
+
+
 def padded(P: Array, size: int) -> Array:
     """A square matrix, or a stack of them, with zero rows and columns added up to this size."""
     if P.shape[-1] == size:

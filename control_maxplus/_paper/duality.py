@@ -115,7 +115,8 @@ class Dual(Payoff):
             assert root is not None
             # A dual is sampled at many points, inside other searches, so it is searched and not proven.
             terminal = Terminal(payoff, n, [Region()], budget, "function", refusal="it is inside a dual")
-            optimum = terminal.solver(Reach(root)).solve(Batch(x, np.abs(x), progress))
+            with np.errstate(all="ignore"):
+                optimum = terminal.solver(Reach(root)).solve(Batch(x, np.abs(x), progress))
             values, doubt = optimum.values, optimum.flags & (Flag.UNSETTLED | Flag.BLIND) > 0
         if doubt.any() and not nested:
             point = arguments.show(x[:, doubt.argmax()])

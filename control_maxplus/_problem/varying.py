@@ -31,7 +31,7 @@ class Varying:
     >>> import control_maxplus as cm
     >>> A = cm.Varying([2.0, 0.5], periodic=True)
     >>> cm.maxplus_dlqr(A, 1, 1, 1).gains(3).K.ravel().round(4)
-    array([1.0876, 0.3803, 1.0876])
+    array([1.0868, 0.3802, 1.0868])
     """
 
     def __init__(self, values: Sequence[Any] | Array | Callable[[int], Any], periodic: bool = False) -> None:

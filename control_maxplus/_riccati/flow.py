@@ -24,16 +24,19 @@ _FAR_SHIFTS = (-3, 3, 4, 6, -6, 8, 10, 12, 15, 18)
 class Flow:
     """All the propagation that does not depend on the payoff. Each part is computed once, on demand."""
 
-    def __init__(self, problem: Problem, horizon: float, rough: "Flow | None" = None) -> None:
+    def __init__(
+        self, problem: Problem, horizon: float, rough: "Flow | None" = None, growth: float = MAX_ERROR_GROWTH
+    ) -> None:
         self.problem, self.horizon = problem, horizon
         self.rough = rough or self  # the same flow in double precision
-        self._decimal: dict[int, Flow] = {}
+        self._growth = growth  # up to which no shift is used
+        self._decimal: dict[tuple[int, float], Flow] = {}
 
-    def in_decimals(self, digits: int) -> "Flow":
+    def in_decimals(self, digits: int, growth: float = MAX_ERROR_GROWTH) -> "Flow":
         """The same flow in more digits. It must be used inside `precise.digits`."""
-        if digits not in self._decimal:
-            self._decimal[digits] = Flow(self.problem.in_decimals(), self.horizon, self)
-        return self._decimal[digits]
+        if (digits, growth) not in self._decimal:
+            self._decimal[digits, growth] = Flow(self.problem.in_decimals(), self.horizon, self, growth)
+        return self._decimal[digits, growth]
 
     @cached_property
     def lifted(self) -> "Flow":
@@ -59,7 +62,7 @@ class Flow:
     def unshifted(self) -> Propagator | None:
         """The whole horizon at a shift of zero, where that is finite and tame."""
         try:
-            return propagate(self.problem, 0, self.horizon, None, MAX_ERROR_GROWTH)
+            return propagate(self.problem, 0, self.horizon, None, self._growth)
         except FiniteEscape:
             return None
 

@@ -74,11 +74,25 @@ def unobservable_growth(problem: Problem, radius: float = 1.0) -> tuple[Array, P
     if rest.size:
         _, order, count = schur(rest.T @ A @ rest, sort=lambda re, im: re * re + im * im > radius**2)
         rest = rest @ order[:, :count]
-    if not rest.size:
-        return rest, problem
+    rest = rest * (np.abs(rest) > RANK_TOLERANCE / 10)
     directions = rest / root
+    if not rest.size or not _is_unobservable(problem.without_drift(), directions, rest.T @ A @ rest):
+        return rest[:, :0], problem
     return directions, replace(
         problem, A=problem.A - problem.A @ padded(directions @ (root * rest).T, problem.order)
+    )
+
+
+def _is_unobservable(problem: Problem, directions: Array, motion: Array) -> bool:
+    """Entry by entry, since the staircase judges by norms, and so can lose a mode that is only faintly seen."""
+    size = np.abs(directions)
+    residuals = [(M @ directions, np.abs(M) @ size) for M in (problem.Phi, problem.N.T)]
+    residuals.append(
+        (problem.A @ directions - directions @ motion, np.abs(problem.A) @ size + size @ np.abs(motion))
+    )
+    return all(
+        (np.abs(left) <= 100 * RANK_TOLERANCE * terms.max(axis=1, keepdims=True)).all()
+        for left, terms in residuals
     )
 
 

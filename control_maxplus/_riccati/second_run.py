@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._numerics.linalg import TINY, Array, row_norms
+from .._numerics.linalg import TINY, Array, entry_sizes, row_norms
 from .._numerics.precise import is_precise, lift, like, rounded, unit_roundoff
 from .._problem.problem import Problem
 from .propagator import Propagator, transition_growth
@@ -58,7 +58,7 @@ class Units:
 
     def hessian_error(self, P: Array, other: Array, least: Array) -> float:
         """`other` is P in the new units. `least` is the size below which an entry's root does not matter."""
-        root = np.sqrt(np.abs(rounded(P.diagonal()))) + least
+        root = entry_sizes(P) + least
         return _relative(P - other * (self.d * self.d.T), np.outer(root, root))
 
     def stretch_error(self, stretch: Propagator, other: Propagator, least: Array) -> float:
@@ -74,10 +74,8 @@ class Units:
 
 def value_size(stretch: Propagator, least: Array) -> Array:
     """For each state, the root of the terms that were summed to give its entry of P."""
-    size = np.abs(stretch.H.diagonal())
-    return (
-        np.sqrt(rounded(size if stretch.shift is None else size + np.abs(stretch.shift.diagonal()))) + least
-    )
+    size = entry_sizes(stretch.H) + least
+    return size if stretch.shift is None else size + entry_sizes(stretch.shift)
 
 
 def _relative(difference: Array, size: Array) -> float:

@@ -73,7 +73,7 @@ class Rival:
             broken = {} if limits is None else limits.broken(*self.true(states, inputs))
             total = running_payoff(problem, states, inputs)[0]
             total += problem.discount ** len(inputs) * self._from(states[-1], len(inputs))
-        return COST.scale * total + 0.0 if math.isfinite(total) else math.inf, broken
+        return float(COST.scale * total) + 0.0 if math.isfinite(total) else math.inf, broken
 
     def _from(self, x: Array, start: int) -> float:
         """The payoff of the remaining steps, unclipped, summed by doubling."""

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import control_maxplus as cm
 
-from .reference import cart, two_bays
+from ..support.reference import cart, two_bays
 
 
 def test_the_two_parking_bays():

@@ -11,7 +11,7 @@ import control_maxplus as cm
 from control_maxplus._paper import spaces as _spaces
 from control_maxplus._riccati import flow as _flow
 
-from .reference import FIRST, KAPPA, SECOND, THIRD, Case, third_payoff
+from ..support.reference import FIRST, KAPPA, SECOND, THIRD, Case, third_payoff
 
 
 def printed(ours, theirs):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import control_maxplus as cm
 from control_maxplus.payoffs import Affine, Maximum, Norm, Quadratic
 
-from .reference import THIRD, Case
+from ..support.reference import KAPPA, THIRD, Case, third_payoff
 
 P = np.array([[2, 0.5], [0.5, 1]])
 
@@ -79,13 +79,13 @@ def test_agrees_with_the_direct_route(rng, space, payoff, horizon):
     assert_allclose(dual.value(x), direct.value(x), rtol=1e-7, atol=1e-7)
 
 
-def test_it_doubles_Theta(monkeypatch):
+def test_it_doubles_Theta_and_repairs_what_that_loses(monkeypatch):
     from control_maxplus._paper import spaces as _spaces
 
-    star = _spaces.star
-    monkeypatch.setattr(_spaces, "star", lambda a, b: 1.01 * star(a, b))
-    with pytest.warns(cm.AccuracyWarning, match="ill-conditioned"):
-        assert not cm.maxplus_regulator(*THIRD, M=10, method="dual").cross_check().ok
+    star, calls = _spaces.star, []
+    monkeypatch.setattr(_spaces, "star", lambda a, b: calls.append(1) or 1.01 * star(a, b))
+    reg = cm.maxplus_regulator(*THIRD, third_payoff, M=10, method="dual")
+    assert len(calls) >= 4 and reg.cross_check().ok and reg.offset == pytest.approx(KAPPA, abs=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -119,12 +119,12 @@ def test_targets_need_space_three():
 
 def test_a_state_that_only_the_dual_kernel_calls_unbounded_keeps_its_place(monkeypatch):
     dual, direct = (cm.maxplus_regulator(*THIRD, P, M=10, horizon=3, method=m) for m in ("dual", "direct"))
-    x, solve = np.eye(2, 3), dual._law.stage.solver.solve
+    x, solve = np.eye(2, 3), dual._solution.law.stage.solver.solve
 
     def spoiled(*args):
         optimum = solve(*args)
         optimum.values[0] = np.inf
         return optimum
 
-    monkeypatch.setattr(dual._law.stage.solver, "solve", spoiled)
+    monkeypatch.setattr(dual._solution.law.stage.solver, "solve", spoiled)
     assert_allclose(dual.value(x), direct.value(x), atol=1e-12)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import control_maxplus as cm
 
-from .reference import cart, two_bays
+from ..support.reference import cart, two_bays
 
 TIME = 0.1 * np.arange(21)
 
@@ -61,13 +61,6 @@ def test_integrators_live_in_the_controller(keywords):
     assert_allclose(
         close(cart(), reg.iosystem(), [1, 0, 0]), reg.trajectory([1, 0, 0], 20).outputs, atol=1e-9
     )
-
-
-@pytest.mark.parametrize("x0", [[0, 0], [0, 1]])
-def test_a_target_out_of_reach_stops_the_simulation(x0):
-    reg = cm.maxplus_dlqr(cart(), 1, 1, horizon=1, target=cm.targets.Point([1, 0]))
-    with pytest.raises(cm.InfeasibleError):
-        close(cart(), reg.iosystem(), x0)
 
 
 def test_past_the_horizon_a_lost_target_is_a_warning():

@@ -1,4 +1,3 @@
-import dataclasses
 import io
 import math
 import pickle
@@ -12,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import control_maxplus as cm
 from control_maxplus._numerics import progress as _progress
 
-from .reference import KAPPA, THIRD, cart, third_payoff, two_bays
+from ..support.reference import KAPPA, THIRD, cart, third_payoff, two_bays
 
 
 def test_the_three_spellings_of_the_main_call():
@@ -115,7 +114,7 @@ def test_cross_check_passes_and_can_fail():
     check = reg.cross_check()
     assert check.ok and check.error < 1e-13 and check.residual < 1e-14 and "agree" in str(check)
     assert_allclose(check.reference, reg.S)
-    reg._law.solution = dataclasses.replace(reg._law.solution, P=1.0001 * reg.S)
+    reg._solution.flow.steady.hessians[0] *= 1.0001
     check = reg.cross_check()
     assert not check.ok and check.error == pytest.approx(1e-4) and "DISAGREE" in str(check)
 

@@ -8,7 +8,7 @@ import control_maxplus as cm
 from control_maxplus.payoffs import Affine, Maximum, Minimum, Norm, OfOutput, Quadratic
 from control_maxplus.targets import Ball, Box, Point, Polytope
 
-from .reference import Case
+from ..support.reference import Case
 
 C = np.array([[1.0, -2]])
 EXACT = {

@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 import control_maxplus as cm
 from control_maxplus.payoffs import Affine, Maximum, Norm, OfOutput, Opaque, Quadratic
 
-from . import landscapes
-from .reference import KAPPA, THIRD, Case, third_payoff
+from ..support import awkward
+from ..support.reference import KAPPA, THIRD, Case, third_payoff
 
 
-@pytest.mark.parametrize("kind", landscapes.KINDS)
+@pytest.mark.parametrize("kind", awkward.KINDS)
 @pytest.mark.parametrize("n", [1, 2, 3])
 def test_finds_the_optimum_in_any_units(rng, kind, n):
     case, payoff, x = Case.draw(rng, n, n, 4, reach=1.5), kind(rng, n), 2 * rng.normal(size=n)
@@ -29,7 +29,7 @@ def test_finds_the_optimum_in_any_units(rng, kind, n):
 
 
 @pytest.mark.parametrize("money", [1e-9, 1e9])
-@pytest.mark.parametrize("kind", [landscapes.egg_crate, landscapes.corner, landscapes.cusps])
+@pytest.mark.parametrize("kind", [awkward.egg_crate, awkward.corner, awkward.cusps])
 def test_the_payoff_may_have_any_scale(rng, kind, money):
     case, payoff, x = Case.draw(rng, 2), kind(rng, 2), rng.normal(size=2)
     scaled = Case(case.A, case.B, money * case.Phi, money**0.5 * case.gamma, case.horizon)
@@ -38,9 +38,7 @@ def test_the_payoff_may_have_any_scale(rng, kind, money):
     )
 
 
-@pytest.mark.parametrize(
-    "kind", [landscapes.waves, landscapes.island, landscapes.dead_zone, lambda *_: third_payoff]
-)
+@pytest.mark.parametrize("kind", [awkward.waves, awkward.island, awkward.dead_zone, lambda *_: third_payoff])
 @pytest.mark.parametrize("m, horizon, reach", [(2, 4, 1.5), (2, 2, 0.1)])
 def test_a_batch_equals_its_states(rng, kind, m, horizon, reach):
     reg, x = Case.draw(rng, 2, m, horizon, reach).search(kind(rng, 2)), rng.uniform(-3, 3, (2, 1000))
@@ -51,7 +49,9 @@ def test_a_batch_equals_its_states(rng, kind, m, horizon, reach):
 def test_every_state_of_a_large_batch(rng, m, horizon):
     wells = Maximum(*(Quadratic(-6, 2 * rng.normal(size=2)) + rng.uniform(0, 5) for _ in range(12)))
     case, x = Case.draw(rng, 2, m, horizon), rng.uniform(-4, 4, (2, 20_000))
-    assert_allclose(case.search(lambda y: wells(y)).value(x), case.solve(wells).value(x), rtol=1e-7, atol=1e-7)
+    assert_allclose(
+        case.search(lambda y: wells(y)).value(x), case.solve(wells).value(x), rtol=1e-7, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("n", [5, 12])
@@ -67,7 +67,7 @@ def test_many_dimensions(rng, n, kind):
 
 
 def test_only_the_states_that_matter_are_searched(rng):
-    case, payoff, x = Case.draw(rng, 30, 5, 8, reach=4), landscapes.checkerboard(rng, 2), rng.normal(size=30)
+    case, payoff, x = Case.draw(rng, 30, 5, 8, reach=4), awkward.checkerboard(rng, 2), rng.normal(size=30)
     declared = case.search(OfOutput(np.eye(30)[[3, 17]], payoff)).value(x)
     assert case.search(lambda y: payoff(y[[3, 17]])).value(x) == pytest.approx(declared, rel=1e-7)
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import control_maxplus as cm
 
-from .reference import THIRD, Case, third_payoff
+from ..support.reference import THIRD, Case, third_payoff
 
 
 @pytest.mark.parametrize("n, m", [(1, 1), (2, 2), (3, 1)])

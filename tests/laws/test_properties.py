@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from control_maxplus.payoffs import Affine, Maximum, Minimum, Norm, OfOutput, Opaque, Quadratic
 
-from .reference import Case
+from ..support.reference import Case
 
 law = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 
@@ -59,7 +59,7 @@ def test_max_plus_linearity(problem, c):
 @given(problems())
 def test_monotone_in_the_payoff(problem):
     case, x, f, g, _ = problem
-    assert case.solve(lambda y: f(y) - np.abs(np.sin(g(y)))).value(x) <= case.solve(f).value(x) + 1e-9
+    assert case.search(lambda y: f(y) - np.abs(np.sin(g(y)))).value(x) <= case.solve(f).value(x) + 1e-9
 
 
 @law
@@ -77,7 +77,7 @@ def test_a_value_serves_as_a_payoff(problem):
     case, x, _, _, rng = problem
     f = Maximum(*(Quadratic(-3, 2 * rng.normal(size=len(x))) for _ in range(3)))
     tail = case.solve(f, horizon=case.horizon - 1)
-    assert case.solve(tail.value, horizon=1).value(x) == near(case.solve(f).value(x))
+    assert case.search(tail.value, horizon=1).value(x) == near(case.solve(f).value(x))
 
 
 @law

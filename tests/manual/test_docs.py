@@ -11,7 +11,7 @@ import pytest
 
 import control_maxplus as cm
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SCRIPTS = sorted((ROOT / "docs").rglob("[!_]*.py"))
 

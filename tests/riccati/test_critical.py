@@ -6,7 +6,7 @@ import pytest
 
 import control_maxplus as cm
 
-from .reference import THIRD, Case
+from ..support.reference import THIRD, Case
 
 
 @pytest.mark.parametrize("n, m", [(1, 1), (4, 2), (9, 1)])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import control_maxplus as cm
 
-from .reference import cart
+from ..support.reference import cart
 
 I2 = np.eye(2)
 FAST = ct.ss([[0, 1], [2, -0.1]], [[0], [1]], I2, 0).sample(1e-5)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import control_maxplus as cm
 from control_maxplus.payoffs import Minimum, Quadratic
 
-from .reference import cost_recursion
-from .test_stationary import HARD
+from ..support.reference import cost_recursion
+from .test_stabilising import HARD
 
 UNSEEN = np.diag([2, 0.5]), np.ones((2, 1)), np.diag([0.0, 1]), np.eye(1)
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import control_maxplus as cm
 
-from .reference import THIRD, cart, two_bays
+from ..support.reference import THIRD, cart, two_bays
 
 BOWL = cm.payoffs.Quadratic(1, 1)
 

@@ -12,7 +12,7 @@ import control_maxplus as cm
 from control_maxplus.payoffs import Affine, Maximum, Minimum, Norm, OfOutput, Quadratic
 from control_maxplus.targets import Ball, Box, Point, Polytope
 
-from .reference import THIRD, cart
+from ..support.reference import THIRD, cart
 
 A, B = np.array([[0.5, 0.25], [0, -0.5]]), np.array([[0.0], [1]])
 CLEAN = {"sys": (A, B), "Phi": 2 * np.eye(2), "gamma": 8.0, "payoff": np.eye(2), "horizon": 3}
