@@ -53,9 +53,7 @@ def controller(
         and not solution.feedback(1).offsets.any()
         and not schedule.reference(0).any()
     ):
-        solution.answers(np.zeros((problem.n, 1)), inputs=True, values=False).require_feasible(
-            np.zeros((problem.n, 1)), solution
-        )
+        solution.inputs(np.zeros((problem.n, 1)), 0)  # raises if no input ever reaches the target
         gain = solution.feedback(1).gains[0]
         return ct.ss(
             np.eye(len(sums)), sums, gain[:, n:], gain[:, :n], dt, states=signals.states[n:], **labels
@@ -235,6 +233,8 @@ class _Feedback:
                 if inputs is not None:
                     return inputs[:, 0], [], costates
         try:
+            if (quick := solution.quick_inputs(x, step)) is not None:
+                return quick, [], None
             found = solution.answers(x, step, inputs=True, values=False, quiet=True)
             found.require_feasible(x, solution)
         except InfeasibleError:

@@ -109,7 +109,11 @@ def terminal_of(
     effort: float = 1.0,
     read: bool = True,
 ) -> Terminal:
-    regions = [region & statement.final for region in regions_of(target, problem.n)]
+    regions = (
+        [statement.final]
+        if target is None
+        else [region & statement.final for region in regions_of(target, problem.n)]
+    )
     typed = read_payoff(payoff, problem, _final_reference(problem, horizon))
     return Terminal(
         typed,

@@ -66,7 +66,7 @@ class Regulator(Sequence[Array]):
     def K(self) -> Array:
         """The gain of the first step, with ``input = feedforward - K @ x``. It exists where the law is affine."""
         self._step(0)
-        return 0.0 - self._solution.first_step()[0]
+        return 0.0 - self._solution.gain()
 
     @property
     def feedforward(self) -> Array:
@@ -76,12 +76,12 @@ class Regulator(Sequence[Array]):
     @property
     def S(self) -> Array:
         """The Riccati matrix of the first step: the quadratic part of the value. It exists where `K` does."""
-        return self._problem.convention.sign * self._solution.first_step()[1] + 0.0
+        return self._problem.convention.sign * self._solution.hessian() + 0.0
 
     @property
     def E(self) -> Array:
         """The eigenvalues of ``A - B @ K``, for the first step's plant."""
-        if self.horizon == math.inf and self._problem.limits is None:
+        if self._solution.stationary:
             return self._solution.flow.steady.poles
         n, data = self._problem.n, self._problem.at(0)
         return eigenvalues(data.A[:n, :n] - data.B[:n] @ self.K)
@@ -192,10 +192,7 @@ class Regulator(Sequence[Array]):
         array([-2.])
         """
         states, shape = arguments.states(x, self._problem.n)
-        found = self._solution.answers(states, self._step(step), inputs=True, values=False)
-        found.require_feasible(states, self._solution)
-        assert found.inputs is not None
-        return found.inputs.reshape(self._problem.m, *shape)
+        return self._solution.inputs(states, self._step(step)).reshape(self._problem.m, *shape)
 
     def _step(self, step: int, final: bool = False) -> int:
         step, horizon = arguments.whole_number(step, "step"), self._solution.horizon
@@ -353,7 +350,7 @@ class Regulator(Sequence[Array]):
             )
         P = steady_state(self._solution.flow).hessians[0][: problem.n, : problem.n]
         if self.horizon == math.inf and problem.limits is None:
-            P = self._solution.first_step()[1]
+            P = self._solution.hessian()
         return cross_check(problem.without_drift().undiscounted(), P, self.horizon)
 
     def __repr__(self) -> str:

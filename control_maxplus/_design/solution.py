@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,11 +11,13 @@ import numpy as np
 from .._envelope import Flag, Terminal
 from .._expression.function import Undefined
 from .._laws import Checked, Decision, Feedback, Misread, Plan, Request
+from .._laws.infinite import steady_state
 from .._laws.interface import LEAST_VALUE
 from .._numerics.errors import ConvergenceError, InfeasibleError, UnboundedError, warn
 from .._numerics.linalg import Array, chunks
 from .._numerics.progress import Progress
 from .._problem.arguments import show
+from .._problem.problem import COST
 from .._riccati.flow import Flow
 from ..payoffs._reading import DISAGREES
 
@@ -94,11 +97,21 @@ class Solution:
     ) -> None:
         self.flow, self.problem, self.horizon = flow, flow.problem, flow.horizon
         self.progress, self._route = progress, route
-        self._adopt(terminal)
+        self.terminal = terminal
+        self._failure: Exception | None = None
+        self._feedback: dict[int, Feedback] = {}
+        self.stationary = self.horizon == math.inf and route is None and self.problem.limits is None
+        if self.stationary and terminal.is_zero and self.problem.convention is COST:
+            steady_state(flow)  # most such designs want K, S and E, and never a law
+        else:
+            self._adopt(terminal)
+
+    @cached_property
+    def law(self) -> Checked:
+        return Checked(self.flow, self.terminal)
 
     def _adopt(self, terminal: Terminal) -> None:
-        self.terminal, self._failure = terminal, None
-        self._feedback: Feedback | None = None
+        self.terminal, self._failure, self._feedback = terminal, None, {}
         try:
             law = Checked(self.flow, terminal)
         except (UnboundedError, ConvergenceError, Undefined, Misread) as error:
@@ -110,7 +123,7 @@ class Solution:
                 self.terminal = law.terminal
             else:
                 self._failure = error
-        self.law: Checked = law if self._route is None else self._route(law)
+        self.law = law if self._route is None else self._route(law)
 
     def refresh(self) -> None:
         if self.terminal.reader.readings and not self.terminal.reader.is_current():
@@ -138,6 +151,18 @@ class Solution:
     def affine(self) -> bool:
         self.refresh()
         return self.law.affine
+
+    def quick_inputs(self, x: Array, step: int) -> Array | None:
+        return self._ask(lambda: self.law.quick_inputs(x[:, 0], step))
+
+    def inputs(self, x: Array, step: int) -> Array:
+        """For states as columns. Raises `InfeasibleError` if one has none."""
+        if x.shape[1] == 1 and (quick := self.quick_inputs(x, step)) is not None:
+            return quick[:, None]
+        found = self.answers(x, step, inputs=True, values=False)
+        found.require_feasible(x, self)
+        assert found.inputs is not None
+        return found.inputs
 
     def answers(
         self,
@@ -225,23 +250,24 @@ class Solution:
     def feedback(self, steps: int) -> Feedback:
         """The affine law of the first steps. It does not depend on a function's offset, so that is not sought."""
         self.refresh()
-        first = steps == min(1, self.horizon)
-        if first and self._feedback is not None:
-            return self._feedback
+        if steps in self._feedback:
+            return self._feedback[steps]
         found = self.law.feedback(steps)
         if found.doubt > WARNED:
             warn(f"round-off leaves K and S uncertain by {_share(found.doubt)}: the plant magnifies it")
-        if first:
-            self._feedback = found
+        if steps <= 1:
+            self._feedback[steps] = found
         return found
 
-    def first_step(self) -> tuple[Array, Array]:
-        """The gain and the Hessian. Those of dlqr's own problem are at hand, and most designs want no more."""
-        if self.horizon == math.inf and self._route is None and self.problem.limits is None:
-            n, steady = self.problem.n, self.flow.steady
-            return steady.gains[0][:, :n], steady.hessians[0][:n, :n]
-        found = self.feedback(int(min(self.horizon, 1)))
-        return found.gains.sum(axis=0), found.hessians[0]
+    def gain(self) -> Array:
+        """Of the first step."""
+        return (
+            self.flow.steady.gains[0][:, : self.problem.n] if self.stationary else self.feedback(1).gains[0]
+        )
+
+    def hessian(self) -> Array:
+        n = self.problem.n
+        return self.flow.steady.hessians[0][:n, :n] if self.stationary else self.feedback(0).hessians[0]
 
     def out_of_reach(self, where: str) -> str:
         if self.problem.limits is not None:

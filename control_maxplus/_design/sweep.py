@@ -16,7 +16,7 @@ from .._riccati.stacked import designs
 from .synthesis import maxplus_dlqr
 
 _STACK = 2**16  # numbers in one stack of matrices, so that it stays in the cache
-_MAX_STACKED_STATES = 24  # for more, a single design is no slower
+_MAX_STACKED_STATES = 16  # for more, a single design is no slower
 
 
 def dlqr_sweep(

@@ -37,9 +37,9 @@ class ClosedForm:
         if not curvature.concave:
             return Optimum.everywhere(np.inf, self.L.shape[1], centres, 0.0 if curvature.certain else np.inf)
         if len(batch) > 1 and self.count > 1:
-            values, moves, ends, gradients = self._pieces(centres, self._winners(centres))
+            values, moves, ends, gradients = self.pieces(centres, self._winners(centres))
         else:
-            values, moves, ends, gradients = self._pieces(centres, slice(None))
+            values, moves, ends, gradients = self.pieces(centres, slice(None))
             if self.count > 1:
                 best = values.argmax()
                 values, moves, ends, gradients = (
@@ -53,7 +53,7 @@ class ClosedForm:
             values[self._slides(centres)] = np.inf
         return Optimum.exact(values, moves, ends, doubt)
 
-    def _pieces(self, centres: Array, which: Array | slice) -> tuple[Array, Array, Array, Array]:
+    def pieces(self, centres: Array, which: Array | slice) -> tuple[Array, Array, Array, Array]:
         """The supremum, its move and final state, and its gradient with respect to the centre."""
         L, at = self.L, self.smooth.at
         moves = self.inverse.dot(L.T.dot(at(centres, which)[1]))
@@ -63,10 +63,14 @@ class ClosedForm:
         values, gradients = at(ends, which)
         return values - squared_norm(moves) / 2, moves, ends, gradients
 
+    def sensitivity(self) -> Array:
+        """How the move changes with the centre."""
+        return self.inverse @ (self.smooth.C @ self.L).T @ self.smooth.times(self.smooth.C)
+
     def _winners(self, centres: Array) -> Array:
         """Each piece's value is its tangent at one centre, plus a quadratic that all share."""
         pivot = np.median(centres[:, :99], axis=1)[:, None]
-        heights, _, _, slopes = self._pieces(pivot, slice(None))
+        heights, _, _, slopes = self.pieces(pivot, slice(None))
         winners = []
         for block in chunks(centres.shape[1], max(16, _BLOCK // self.count)):
             scores = (centres[:, block] - pivot).T @ slopes

@@ -231,8 +231,13 @@ class DecimalForm:
         value, costate = self._smooth(end)
         value -= (squared_norm(move) + Decimal(0)) / 2
         first = 0 if graph is None else len(graph.b)
+        slip = Decimal(0)
         if graph is not None:
-            t = graph.solution((lift(graph.A).dot(end) + lift(graph.b))[:, None])[0][:, 0]
+            solved, t = (
+                t + self.unit * z[self.rank :],
+                graph.solution((lift(graph.A).dot(end) + lift(graph.b))[:, None])[0][:, 0],
+            )
+            slip = np.abs(lift(graph.weights) - lift(graph.curvature) * t).dot(np.abs(t - solved))
             value += lift(graph.weights).dot(t) - lift(graph.curvature).dot(t * t) / 2
             costate = costate + multipliers[:first].dot(lift(graph.A))
         final = self.index < len(self.rows.A)
@@ -257,4 +262,4 @@ class DecimalForm:
             )
         if held * self.trace.sqrt() > 1 + abs(self._smooth(c)[0]) and 4 * held > abs(value):
             return self._infinite(c, "inf", 0.0)  # nothing but the trace of curvature has stopped it
-        return Answer(value, float(doubt + held), move, end, costate)
+        return Answer(value, float(doubt + held + slip), move, end, costate)

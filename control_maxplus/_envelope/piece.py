@@ -39,11 +39,13 @@ class Piece:
     @cached_property
     def split(self) -> tuple[Form, "Piece"]:
         """The quadratic terms of a sum, which need no search, and the rest."""
-        whole, terms = Sum(self.payoff), ([], [])  # type: ignore[var-annotated]
-        for term in whole.pieces:
+        quadratic, rest = [], []
+        for term in Sum(self.payoff).pieces:
             form = normal_form(term, self.n)
-            terms[0 if form and form.quadratic else 1].append(form if form and form.quadratic else term)
-        quadratic, rest = terms
+            if form and form.quadratic:
+                quadratic.append(form)
+            else:
+                rest.append(term)
         if not quadratic:
             return Form(0.0, np.zeros(self.n)), self
         return sum_of(quadratic), Piece(

@@ -37,7 +37,8 @@ class Retraction:
         else:
             self.inside = self._clear_of_all(region, quiet, nearest)
         ends, sizes = quiet.centres + L @ self.inside, quiet.sizes + np.abs(L) @ np.abs(self.inside)
-        clearance = _CLEAR * (np.abs(A) @ sizes + np.abs(b)[:, None])[live] / lengths
+        slanted = np.count_nonzero(A, axis=1)[:, None] > 1  # a bound on one state is kept by clipping
+        clearance = _CLEAR * (slanted * (np.abs(A) @ sizes + np.abs(b)[:, None]))[live] / lengths
         self.room = np.maximum(room - self.A @ self.inside - clearance, 0)
         # A polytope with no interior leaves the search only the point that it starts from.
         self.cramped = (self.room <= 0).any(axis=0)

@@ -166,7 +166,11 @@ class Terminal:
 
     def decimal_solvers(self, reach: Reach) -> list[DecimalForm] | None:
         """One for each branch; None unless all have one, at a bearable cost."""
-        pairs = [(piece.form, region) for piece in self.pieces for region in self.regions]
+        pairs = [
+            (piece.form or self._at_point(piece, region), region)
+            for piece in self.pieces
+            for region in self.regions
+        ]
         if not all(form and fits(form, region) for form, region in pairs):
             return None
         rows = self.width - self.n + (0 if reach.path is None else len(reach.path.lower))
@@ -176,6 +180,12 @@ class Terminal:
         if len(pairs) * size**2 * (size + 4 * rows) > _MAX_DECIMAL_WORK:
             return None
         return [DecimalForm(form, region, reach) for form, region in pairs if form]
+
+    def _at_point(self, piece: Piece, region: Region) -> Form | None:
+        """At a target of one state, any function is a constant."""
+        lower, upper = region.box(self.n)
+        value = probe(piece.payoff._values, lower, self.name)[0][0] if (lower == upper).all() else np.inf
+        return Form(value, np.zeros(self.n)) if np.isfinite(value) else None
 
     def _limited(self, piece: Piece, region: Region, reach: Reach) -> Solver:
         if piece.form and is_concave(Smooth([piece.form], reach.shift), reach):

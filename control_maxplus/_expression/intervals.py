@@ -19,7 +19,6 @@ from .tape import Node
 _INF = math.inf
 # For each function: its derivative and its domain. Both are monotone on either side of zero.
 _SMOOTH: dict[str, tuple[Callable[[Array], Array], float, float]] = {
-    "absolute": (np.sign, -_INF, _INF),
     "exp": (np.exp, -_INF, _INF),
     "expm1": (np.exp, -_INF, _INF),
     "log": (lambda t: 1 / t, 0, _INF),
@@ -80,6 +79,8 @@ class Evaluation:
             return Enclosure(self.lows[i], self.highs[i], self.middles[i], self.slopes[i])
         if kind == "linear":
             return _linear(node, earlier)
+        if kind == "absolute":
+            return _absolute(earlier[node[1]])
         if kind == "power":
             return self._power(earlier[node[1]], node[2])
         args = [earlier[index] for index in node[1:]]
@@ -145,6 +146,12 @@ def _times(a: Enclosure, centre: Any, radius: Any) -> tuple[Any, Any]:
 
 def _chained(a: Enclosure, low: Any, high: Any, middle: Any, centre: Any, radius: Any) -> Enclosure:
     return Enclosure(low, high, middle, *_times(a, centre, radius), a.hole)
+
+
+def _absolute(a: Enclosure) -> Enclosure:
+    near, far = np.maximum(np.maximum(a.low, -a.high), 0.0), np.maximum(-a.low, a.high)
+    side = (a.low >= 0) * 1.0 - (a.high < 0)
+    return _chained(a, near, far, np.abs(a.middle), side, 1 - np.abs(side))
 
 
 def _linear(node: Node, earlier: list[Any]) -> Enclosure:

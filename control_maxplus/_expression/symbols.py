@@ -4,7 +4,7 @@ import math
 import numbers
 import sys
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,9 @@ ELEMENTARY = (
     "absolute", "exp", "expm1", "log", "log1p", "cbrt", "sin", "cos", "tan", "arcsin", "arccos", "arctan",
     "sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh", "sign", "floor", "rint",
 )  # fmt: skip
+
+_NUMBERS = float, int, np.bool_, numbers.Real
+_MANY = np.ndarray, list, tuple
 
 
 class Symbol:
@@ -108,17 +111,24 @@ def operand(tape: Tape, value: Any) -> int:
                 "it keeps states from one call to the next: make it depend on its argument alone"
             )
         return value.index
-    if not isinstance(value, float | int | np.bool_ | numbers.Real):
+    if not isinstance(value, _NUMBERS):
         raise tape.refuse(f"arithmetic with a {type(value).__name__}: keep to real numbers")
     return tape.record("const", float(value) if value == value else math.nan)
 
 
 def _recorder(name: str, on_numbers: Callable[..., Any], kind: type[Symbol] = Symbol) -> Callable[..., Any]:
     def record(*args: Any) -> Any:
+        if len(args) == 2:  # nearly always, and worth its own line: a loop reads its function at every step
+            a, b = args
+            tape = a.tape if isinstance(a, Symbol) else b.tape if isinstance(b, Symbol) else None
+            return (
+                on_numbers(a, b)
+                if tape is None
+                else kind(tape, tape.record(name, operand(tape, a), operand(tape, b)))
+            )
         for arg in args:
             if isinstance(arg, Symbol):
-                tape = arg.tape
-                return kind(tape, tape.record(name, *[operand(tape, one) for one in args]))
+                return kind(arg.tape, arg.tape.record(name, *[operand(arg.tape, one) for one in args]))
         return on_numbers(*args)
 
     return record
@@ -220,11 +230,11 @@ _ONE_SIDED = {
 
 
 def _operator(rule: Callable[..., Any], reflected: bool = False) -> Callable[..., Any]:
-    def method(self: Symbol, *others: Any) -> Any:
-        args = (*others, self) if reflected else (self, *others)
-        return (
-            _each(rule, *args) if others and isinstance(others[0], np.ndarray | list | tuple) else rule(*args)
-        )
+    def method(self: Symbol, other: Any = None) -> Any:
+        if other is None:
+            return rule(self)
+        call = partial(_each, rule) if isinstance(other, _MANY) else rule
+        return call(other, self) if reflected else call(self, other)
 
     return method
 
@@ -250,7 +260,7 @@ def _wrapped(result: Any) -> Any:
 
 def _each(rule: Callable[..., Any], *args: Any) -> Any:
     for arg in args:
-        if isinstance(arg, np.ndarray | list | tuple):
+        if isinstance(arg, _MANY):
             return _wrapped(np.frompyfunc(rule, len(args), 1)(*map(_plain, args)))
     return rule(*args)
 

@@ -1,6 +1,7 @@
 """A law whose every answer is checked: trusted, repaired in more digits, or reported as doubtful."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -10,23 +11,28 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._envelope import Terminal
+from .._envelope.cutting_planes import not_convex
 from .._numerics import precise
 from .._numerics.errors import ConvergenceError, FiniteEscape, Unresolved
-from .._numerics.linalg import Array
+from .._numerics.linalg import RANK_TOLERANCE, Array, cholesky, padded, positive
 from .._numerics.progress import Progress
+from .._problem.problem import Problem
 from .._riccati.critical import unbounded
 from .._riccati.flow import Flow
 from .._riccati.modes import unobservable_growth
+from .._riccati.recursion import recursion
 from .._riccati.work import DIGITS, affordable_digits
 from .general import GeneralLaw
 from .infinite import InfiniteLaw
-from .interface import TRUSTED, Decision, Feedback, Law, Plan, Request
+from .interface import TRUSTED, Decision, Feedback, Law, Plan, Recent, Request
 from .limited import LimitedLaw
 from .quadratic import QuadraticLaw, with_quadratic
-from .rollout import with_stated_plant
+from .replay import with_stated_plant
 
 T = TypeVar("T")
 _UNSHIFTED_GROWTH = 1e24  # the square of a transition that leaves a final state four digits in doubles
+_SAMPLED = 3  # final states of a batch at which the function itself is asked
+_ORDINARY = 1e200  # a squared state below this overflows in no shortcut
 _LIMITED_SWEEP = 2000  # steps that a law under limits is taken to sweep, for the estimate of its work
 
 
@@ -50,6 +56,7 @@ class Checked:
         self.stated, self.terminal, self.horizon = flow, terminal, flow.horizon
         self.flow = flow if flow.horizon == math.inf else _without_ignored_modes(flow, terminal)
         self._laws: dict[int, Law | Exception] = {}
+        self._shortcuts = Recent(flow.problem.order**2 * 100)
         self.law = next(self._rungs(lambda law: law))  # the first that can be built
         if self.law.needs_offset:
             self.offset()
@@ -75,11 +82,25 @@ class Checked:
         return ask(law)
 
     def _flow_in(self, digits: int) -> Flow:
-        """A function without structure is only ever maximised in doubles, where a shift can cancel more than it
-        saves. So it is tried both with one and without."""
-        if digits > DIGITS[0] and not all(piece.form for piece in self.terminal.pieces):
-            return self.flow.in_decimals(digits, _UNSHIFTED_GROWTH)
-        return self.flow.in_decimals(digits) if digits else self.flow
+        if not digits:
+            return self.flow
+        # A function without structure is only ever maximised in doubles, where a shift can cancel more than it
+        # saves. So it is tried both with one and without.
+        unshifted = digits > DIGITS[0] and not all(piece.form for piece in self.terminal.pieces)
+        flow = (
+            self.flow.in_decimals(digits, _UNSHIFTED_GROWTH) if unshifted else self.flow.in_decimals(digits)
+        )
+        rough = self.flow.problem
+        if (
+            rough.limits is not None
+            or (self.terminal.quadratic and not self.terminal.targeted)
+            or not _has_idle_inputs(rough)
+        ):
+            return flow
+        # A propagator needs every input to have a price. One that no double can see picks the least of the best inputs.
+        prices = _prices(rough) * 10.0 ** -(digits * 2 // 3)
+        priced = replace(flow.problem, R=flow.problem.R + precise.lift(np.diag(prices)))
+        return Flow(priced, self.horizon, self.flow, math.inf)
 
     def _digits(self, swept: int) -> Iterator[int]:
         yield 0
@@ -103,7 +124,7 @@ class Checked:
             except FiniteEscape as escape:
                 failure = escape
                 if escape.certain and not self._is_bounded():
-                    raise self.unbounded() from None
+                    raise self._escaped() from None
             except Unresolved as unresolved:
                 failure = unresolved.error
             except np.linalg.LinAlgError:
@@ -113,10 +134,14 @@ class Checked:
                 yield answer
         if not answered:
             assert failure is not None
-            raise (self.unbounded() if isinstance(failure, FiniteEscape) else failure) from None
+            raise (self._escaped() if isinstance(failure, FiniteEscape) else failure) from None
 
     def _is_bounded(self) -> bool:
         return self.terminal.ceiling < math.inf and self.stated.problem.concave
+
+    def _escaped(self) -> Exception:
+        limited = self.stated.problem.limits is not None and not self._is_bounded()
+        return not_convex(self.terminal.name) if limited else self.unbounded()
 
     def unbounded(self) -> Exception:
         """A cost whose parts are all bounded below is not unbounded, whatever round-off says."""
@@ -139,7 +164,7 @@ class Checked:
         pending: Any = slice(None)
         rungs = self._rungs(lambda law: law.decide(x[:, pending], step, request))
         best = next(rungs)
-        if not (best.doubt.max(initial=0.0) <= TRUSTED and best.values.max(initial=0.0) < np.inf):
+        if not (best.doubt.max() <= TRUSTED and best.values.max() < np.inf):
             best = Decision(
                 *(X if X is None else precise.rounded(X).copy() for X in _fields(self._weighed(best)))
             )
@@ -148,10 +173,9 @@ class Checked:
                 replace(request, progress=request.progress.share(math.inf)),
             )
             for rung, found in enumerate(rungs if pending.size else ()):
-                before = best.doubt[pending]
-                better = self._weighed(found).doubt <= before
+                better, more = _verdict(best, pending, self._weighed(found), rung)
                 best.update(pending[better], found, better)
-                pending = pending[_worth_more(before, found.doubt, rung)]
+                pending = pending[more]
                 if not pending.size:
                     break
         return self._final(best)
@@ -177,27 +201,24 @@ class Checked:
                 decision.values, 0.0
             )  # a cost that is zero must not come out as -1e-17
         if self.terminal.reader.readings and decision.ends is not None:
-            finite = decision.values > -np.inf
-            if not self.terminal.reader.holds_at(
-                precise.rounded(decision.ends if finite.all() else decision.ends[:, finite])
-            ):
+            stride = len(decision.values) // _SAMPLED + 1
+            ends, finite = decision.ends[:, ::stride], decision.values[::stride] > -np.inf
+            if not self.terminal.reader.holds_at(precise.rounded(ends[:, finite])):
                 raise Misread
         return decision
 
-    def _best(self, ask: Callable[[Law], Any], doubt: Callable[[Any], float], swept: int) -> Any:
-        best, least = None, math.inf
-        for rung, found in enumerate(self._rungs(ask, swept), -1):
-            before, own = least, doubt(found)
-            if best is None or own <= least:
-                best, least = found, own if own == own else math.inf
-            if not _worth_more(np.array(before), np.array(least), rung):
+    def _best(self, ask: Callable[[Law], T], summary: Callable[[T], Decision], swept: int) -> T:
+        rungs = self._rungs(ask, swept)
+        best = next(rungs)
+        for rung, found in enumerate(rungs if self._weighed(summary(best)).doubt[0] > TRUSTED else ()):
+            better, more = _verdict(summary(best), np.zeros(1, int), self._weighed(summary(found)), rung)
+            best = found if better[0] else best
+            if not more[0]:
                 break
         return best
 
     def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
-        plan = self._best(
-            lambda law: law.plan(x0, steps, progress), lambda plan: self._weighed(plan.start).doubt[0], steps
-        )
+        plan = self._best(lambda law: law.plan(x0, steps, progress), lambda plan: plan.start, steps)
         self._final(plan.start)
         if self.flow is not self.stated and len(plan.states):
             problem = self.stated.problem
@@ -211,12 +232,27 @@ class Checked:
         return plan
 
     def feedback(self, steps: int) -> Feedback:
-        return self._best(lambda law: law.feedback(steps), lambda found: found.doubt, steps)
+        summary = lambda found: Decision(
+            -np.abs(found.hessians[:1]).sum(axis=(1, 2)), np.array([found.doubt])
+        )
+        return self._best(lambda law: law.feedback(steps), summary, steps)
 
     def offset(self) -> Decision:
-        return self._final(
-            self._best(lambda law: law.offset(), lambda found: self._weighed(found).doubt[0], 0)
-        )
+        return self._final(self._best(lambda law: law.offset(), lambda found: found, 0))
+
+    def quick_inputs(self, x: Array, step: int) -> Array | None:
+        """For one state, as a flat vector. None where `decide` must be asked."""
+        shortcut = self._shortcuts.get(step, False)
+        if shortcut is False:
+            self._shortcuts[step] = shortcut = None
+            with contextlib.suppress(FiniteEscape, Unresolved), np.errstate(all="ignore"):
+                self._shortcuts[step] = shortcut = self._at(0, lambda law: law.shortcut(step))
+        found = shortcut(x) if shortcut and np.vdot(x, x) < _ORDINARY else None
+        if found is None:
+            return None
+        if found[1] is not None and not self.terminal.reader.holds_at(found[1][:, None]):
+            raise Misread
+        return found[0]
 
     def follow(self, x: Array, step: int, costates: Array) -> Array | None:
         return self.law.follow(x, step, costates) if self.law is self._laws[0] else None
@@ -246,16 +282,46 @@ def _fields(decision: Decision) -> list[Any]:
     return [getattr(decision, name) for name in Decision.__slots__]
 
 
-def _worth_more(before: Array, after: Array, rung: int) -> Array:
-    """More digits are tried while they help. A doubt that they leave as it was lies in the data."""
-    stalled = (rung >= 1) & (after < np.inf) & (after > before / 10)
-    return (np.minimum(before, after) > (TRUSTED if rung < 0 else 10 * TRUSTED)) & ~stalled
+def _verdict(best: Decision, which: Array, found: Decision, rung: int) -> tuple[Array, Array]:
+    """Which of the answers in more digits to take, and which are worth still more.
+
+    More digits are tried while they help. A doubt that they leave as it was, with the value, lies in the data.
+    """
+    before, after, values = np.nan_to_num(best.doubt[which], nan=np.inf), found.doubt, best.values[which]
+    with np.errstate(invalid="ignore"):
+        same = (found.values == values) | (
+            np.abs(found.values - values) <= np.minimum(before, 1) * np.abs(found.values)
+        )
+    better = (after <= before) | (~same & (after < np.inf))
+    stalled = (rung >= 1) & same & (after < np.inf) & (after > before / 10)
+    return better, (np.where(better, after, before) > 10 * TRUSTED) & ~stalled
+
+
+def _has_idle_inputs(problem: Problem) -> bool:
+    """Whether, once the final state is provided for, some input still neither costs nor changes anything."""
+    if cholesky(problem.R) is not None or not problem.concave:
+        return False
+    steps = recursion(
+        problem, padded(-np.diag(problem.weights), problem.order), problem.period * (problem.n + 2)
+    )
+    idle = lambda step: step.singular or (step.root**2 * _prices(problem)[:, None]).max() * RANK_TOLERANCE > 1
+    try:
+        return any(map(idle, itertools.islice(steps, problem.period * (problem.n + 2))))
+    except FiniteEscape:  # a cost cannot escape, but for a pivot that has cancelled
+        return True
+
+
+def _prices(problem: Problem) -> Array:
+    """What a unit of each input costs through the state that it moves."""
+    return positive(problem.weights @ problem.at(0).B[: problem.n] ** 2)
 
 
 def _without_ignored_modes(flow: Flow, terminal: Terminal) -> Flow:
     """A growing mode that no weight, payoff, target or limit sees cannot change the answer, but would overflow."""
     problem = flow.problem
-    if problem.varies or flow.unshifted is not None:
+    if problem.varies or cholesky(problem.convention.sign * problem.without_drift().Phi) is not None:
+        return flow
+    if flow.unshifted is not None:
         return flow
     directions, calmed = unobservable_growth(problem)
     if not directions.size or (problem.limits is not None and problem.limits.on_state.any()):

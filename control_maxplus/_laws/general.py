@@ -13,9 +13,11 @@ from .._problem.region import FEASIBLE
 from .._riccati import recursion
 from .._riccati.flow import Flow
 from .._riccati.propagator import Propagator
+from .._riccati.rollout import Rollout
 from .interface import TRUSTED, Decision, Feedback, Law, Plan, Recent, Request, not_affine, scale_of
 from .pinned import pinned_feedback
-from .rollout import rollout, running_payoff
+from .replay import running_payoff
+from .shortcuts import BestPiece, Shortcut
 from .stage import Stage
 
 _CORRECTED = (
@@ -109,6 +111,12 @@ class GeneralLaw(Law):
             decision.doubt = decision.doubt + error
         return decision
 
+    def shortcut(self, step: int) -> Shortcut | None:
+        stage, (gain, push, error) = self._stage(step), self._push(step)
+        if not BestPiece.fits(stage, error):
+            return None
+        return BestPiece(self.problem, step, stage, stage.solver, gain, push)  # type: ignore[arg-type]
+
     def follow(self, x: Array, step: int, costates: Array) -> Array | None:
         gain, push, error = self._push(step)
         inputs = gain.dot(self.problem.deviations(x, step)) + push.dot(like(costates, gain))
@@ -121,15 +129,15 @@ class GeneralLaw(Law):
         if not np.isfinite(start.values[0]):
             return Plan.none(start)
         assert start.costates is not None
-        sweep = recursion.Sweep(problem, rest.P, steps).last(steps)
+        rollout = Rollout(problem, rest.P, steps)
         costate = like(start.costates[:, 0], x0).dot(rest.F[: problem.n]) * rest.decay**2
-        states, inputs = rollout(sweep, x0[:, 0], costate, progress)
-        start.doubt = start.doubt + rest.error * max((step.growth for step in sweep), default=1.0)
+        states, inputs = rollout(x0[:, 0], costate, progress)
+        start.doubt = start.doubt + rest.error * rollout.growth
         if 0 < steps == self.horizon:
-            start.doubt += self._land(sweep, states, inputs, start)
+            start.doubt += self._land(rollout, states, inputs, start)
         return Plan.of(problem, states, inputs.reshape(steps, problem.m), start)
 
-    def _land(self, sweep: list[recursion.Step], states: Array, inputs: Array, start: Decision) -> float:
+    def _land(self, rollout: Rollout, states: Array, inputs: Array, start: Decision) -> float:
         """Correct the plan's end, and return the doubt that is left: it must end as foreseen, and earn as much.
 
         The correction is added and not simulated again, which would bring new round-off of the same size.
@@ -138,7 +146,7 @@ class GeneralLaw(Law):
         problem, stage, n = self.problem, self._stage(0), self.problem.n
         factor, costate = stage.factor, rounded(start.costates[:, 0])
         end = like(start.ends[:, 0], states) - like(stage.origin[:, 0], states)
-        last = np.abs(rounded(sweep[-1].data.A[:n])) @ np.abs(rounded(states[-2])) + np.abs(
+        last = np.abs(rounded(problem.at(self.horizon - 1).A[:n])) @ np.abs(rounded(states[-2])) + np.abs(
             rounded(end) + stage.origin[:, 0]
         )
         last = stage.with_whole_state(last[:, None])[:, 0]
@@ -146,7 +154,7 @@ class GeneralLaw(Law):
         if (np.abs(miss) > FEASIBLE**1.5 * last).any():
             move = (factor.sigma > _CORRECTED)[:, 0] * (factor.V.T @ factor.solve(miss[:, None]))[:, 0]
             extra = like(np.pad(stage.to_costates @ move, (0, problem.order - n)), states)
-            more = rollout(sweep, 0 * states[0], extra, Progress())
+            more = rollout(0 * states[0], extra, Progress())
             states += more[0]
             inputs += more[1]
             miss = rounded(end - states[-1, :n])

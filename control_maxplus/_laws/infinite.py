@@ -18,8 +18,9 @@ from .._riccati.critical import too_small, unbounded
 from .._riccati.flow import Flow
 from .._riccati.steady import Steady
 from .interface import Decision, Feedback, Law, Plan, Request
-from .quadratic import QuadraticValue
+from .shortcuts import Affine, Shortcut
 from .stage import Stage
+from .value import QuadraticValue
 
 # The growth condition is that the value stays finite where the inputs reach this much further for their effort.
 _CHEAPER = 1 + 1e-7
@@ -144,6 +145,10 @@ class InfiniteLaw(Law):
         decision.values, decision.doubt = own.values + offset.values, own.doubt + offset.doubt
         decision.ceilings = None if offset.ceilings is None else own.values + offset.ceilings
         return decision
+
+    def shortcut(self, step: int) -> Shortcut | None:
+        gains = self.steady.gains
+        return Affine(self.problem, step, gains[step % len(gains)]) if self.trivial else None
 
     def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
         problem, gains, closed = self.flow.rough.problem, self.steady.gains, self.steady.closed

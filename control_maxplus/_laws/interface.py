@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from .._numerics.linalg import TINY, Array
 from .._numerics.precise import rounded
 from .._numerics.progress import Progress
 from .._problem.problem import Problem
+
+if TYPE_CHECKING:
+    from .shortcuts import Shortcut
 
 TRUSTED = 1e-8  # an answer with less relative doubt needs no more digits
 # A value is judged against itself, but where it is near zero against this share of its honest parts,
@@ -114,6 +117,9 @@ class Law(ABC):
 
     def feedback(self, steps: int) -> Feedback:
         raise not_affine()
+
+    def shortcut(self, step: int) -> "Shortcut | None":
+        return None
 
     def follow(self, x: Array, step: int, costates: Array) -> Array | None:
         """The inputs for costates that are known, as they stay the same all along an optimal trajectory."""

@@ -9,7 +9,7 @@ import numpy as np
 from .._envelope import Batch, Optimum, Solver, Terminal
 from .._envelope.cutting_planes import not_convex
 from .._envelope.decimal_form import DecimalForm
-from .._numerics.errors import ArgumentError, ConvergenceError, FiniteEscape, TooLong
+from .._numerics.errors import ArgumentError, ConvergenceError, TooLong
 from .._numerics.linalg import EPS, Array, chunks, padded, squared_norm
 from .._numerics.precise import is_precise, like, rounded, unit_roundoff
 from .._numerics.progress import Progress
@@ -29,8 +29,10 @@ from .interface import (
     beyond_floating_point,
     scale_of,
 )
-from .quadratic import QuadraticValue, with_quadratic
+from .quadratic import with_quadratic
+from .shortcuts import NearestFeasible, Shortcut
 from .turnpike import Turnpike, past_saving
+from .value import QuadraticValue
 from .window import DenseWindow, Run, SparseWindow, Window
 
 MAX_STEPS = 200_000  # in one program; fewer for a large plant
@@ -124,10 +126,7 @@ class LimitedLaw(Law):
         problem, length = self.problem, self._length(step, head, tail)
         head, tail = (length, 0) if head + tail >= length else (head, tail)
         cut, discount = self.horizon - step - length, float(problem.discount)
-        try:
-            steps = self._sweep.last(length)
-        except FiniteEscape as escape:
-            raise (not_convex(self.terminal.name) if escape.certain else escape) from None
+        steps = self._sweep.last(length)
         ages = np.arange(length + 1.0)
         ages[(length + head - tail) // 2 + 1 :] += 0 if self.endless else cut
         weights = discount**ages
@@ -193,6 +192,12 @@ class LimitedLaw(Law):
         for which, found, _, _ in self._widening(x, step, request):
             decision.update(which, found)
         return decision
+
+    def shortcut(self, step: int) -> Shortcut | None:
+        program = self._program(step, *self._first_windows(self.horizon - step))
+        if not NearestFeasible.fits(program.window, program.solver, program.error):
+            return None
+        return NearestFeasible(self.problem, step, program.window, program.solver, program.origin)  # type: ignore[arg-type]
 
     def _widening(
         self, x: Array, step: int, request: Request

@@ -1,16 +1,32 @@
 """A finite horizon with one quadratic payoff: the law is affine."""
 
+import contextlib
+
 import numpy as np
 
 from .._envelope import Terminal
-from .._numerics.linalg import Array, entry_sizes, quadratic_form
-from .._numerics.precise import rounded, unit_roundoff
+from .._numerics.errors import FiniteEscape, Unresolved
+from .._numerics.linalg import Array
+from .._numerics.precise import rounded
 from .._numerics.progress import Progress
 from .._riccati.flow import Flow
 from .._riccati.hessian import hessian
+from .._riccati.propagator import apply_terminal
 from .._riccati.recursion import Step, Sweep, recursion
-from .interface import Decision, Feedback, Law, Plan, Recent, Request, beyond_floating_point, scale_of
-from .rollout import rollout, running_payoff
+from .._riccati.rollout import Rollout
+from .interface import (
+    TRUSTED,
+    Decision,
+    Feedback,
+    Law,
+    Plan,
+    Recent,
+    Request,
+    scale_of,
+)
+from .replay import running_payoff
+from .shortcuts import Affine, Shortcut
+from .value import QuadraticValue
 
 
 def with_quadratic(flow: Flow, terminal: Terminal) -> tuple[Flow, Array, Array]:
@@ -23,34 +39,13 @@ def with_quadratic(flow: Flow, terminal: Terminal) -> tuple[Flow, Array, Array]:
     return flow, T[:n, :n].copy(), constant
 
 
-class QuadraticValue:
-    """x'Px / 2, with the doubt that an error in P puts on it."""
-
-    def __init__(self, P: Array, error: float, running_size: Array) -> None:
-        self.P, self.error = P, max(error, 4 * unit_roundoff(P))
-        self.sizes = np.array([entry_sizes(P) + running_size, running_size])
-
-    def __call__(self, x: Array) -> tuple[Array, Array, Array]:
-        """The values; the terms that are summed in them; and the running payoff's share of those."""
-        values = quadratic_form(self.P, x)
-        values /= 2
-        terms = self.sizes.dot(np.abs(rounded(x)))
-        terms *= terms
-        return values, terms[0], terms[1]
-
-    def decision(self, x: Array, constant: Array | float = 0) -> Decision:
-        values, terms, running = self(x)
-        values = rounded(values + constant if np.any(constant) else values)
-        if not np.isfinite(values).all():
-            raise beyond_floating_point()
-        return Decision(values, self.error * terms / scale_of(values, running, terms))
-
-
 class QuadraticLaw(Law):
     def __init__(self, flow: Flow, terminal: Terminal) -> None:
         self.flow, self.T, self.constant = with_quadratic(flow, terminal)
         self.problem, self.horizon = self.flow.problem, int(flow.horizon)
         self._values, self._steps = Recent(self.T.size), Recent(4 * self.T.size)
+        self.watched = bool(terminal.reader.readings)  # a function is to be asked at the final states
+        self._transitions = Recent(self.T.size)
         self._value(0)
 
     def _value(self, step: int) -> QuadraticValue:
@@ -67,6 +62,18 @@ class QuadraticLaw(Law):
             self._steps[step] = found = last, after.error * last.growth
         return found
 
+    def _transition(self, step: int) -> Array | None:
+        """From the state at this step to the final one, where a propagator has it."""
+        if (F := self._transitions.get(step, False)) is False:
+            F = None
+            with contextlib.suppress(FiniteEscape, Unresolved):
+                stretch = self.flow.last(self.horizon - step)
+                F = apply_terminal(stretch, self.T if stretch.shift is None else self.T - stretch.shift).F[
+                    : self.problem.n
+                ]
+            self._transitions[step] = F
+        return F
+
     def decide(self, x: Array, step: int, request: Request) -> Decision:
         request.progress.advance(x.shape[1])
         x = self.problem.deviations(x, step)
@@ -75,17 +82,24 @@ class QuadraticLaw(Law):
             decision = self._value(step).decision(x, constant)
         else:
             decision = Decision(np.zeros(x.shape[1]), np.zeros(x.shape[1]))
+        if self.watched and (F := self._transition(step)) is not None:
+            decision.ends = rounded(F.dot(x)) + self.problem.state_origin(self.horizon)[:, None]
         if request.inputs:
             last, error = self._step(step)
             decision.inputs = self.problem.true_inputs(last.gain.dot(x), step)
             decision.doubt += error
         return decision
 
+    def shortcut(self, step: int) -> Shortcut | None:
+        last, error = self._step(step)
+        ends = self._transition(step) if self.watched else None
+        return Affine(self.problem, step, last.gain, ends, self.horizon) if error < TRUSTED else None
+
     def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
         """Its check is that it earns the value."""
         problem, end = self.problem, self._value(steps)
         start, x0 = self.decide(x0, 0, Request(Progress())), problem.deviations(x0, 0)
-        states, inputs = rollout(Sweep(problem, end.P, steps).last(steps), x0[:, 0], None, progress)
+        states, inputs = Rollout(problem, end.P, steps)(x0[:, 0], None, progress)
         value, terms, running = self._value(0)(x0)
         paid = running_payoff(problem, states, inputs) + problem.discount**steps * end(states[-1:].T)[0]
         start.doubt = np.maximum(

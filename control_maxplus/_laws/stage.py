@@ -23,7 +23,7 @@ from .._numerics.progress import Progress
 from .._riccati.propagator import Propagator
 from .._riccati.second_run import value_size
 from .interface import LEAST_VALUE, Decision, Request, beyond_floating_point, scale_of
-from .quadratic import QuadraticValue
+from .value import QuadraticValue
 
 # Where the target is out of reach, `soft` lets the final state be moved by this share of the inputs' own
 # reach, for the same effort. A miss then costs 1e8 times as much as an input, so it is next to the least.
@@ -51,8 +51,9 @@ class Stage:
         n = terminal.n
         self.stretch, self.terminal, self.origin = stretch, terminal, origin[:, None]
         self.weight = float(stretch.decay) ** 2
-        self.quadratic = QuadraticValue(stretch.P, stretch.error, running_size)
-        self.quadratic.sizes[0] = value_size(stretch, running_size)
+        self.quadratic = QuadraticValue(
+            stretch.P, stretch.error, running_size, value_size(stretch, running_size)
+        )
         self.F, L = stretch.F[:n], rounded(stretch.L[:n])
         self.spans, self.lengths = np.abs(rounded(self.F)), row_norms(L)
         self.units = self.lengths if units is None else units
@@ -93,12 +94,12 @@ class Stage:
 
     def decide(self, x: Array, request: Request) -> Decision:
         """For deviations. The decision has no inputs."""
-        quadratic, terms, running = self.quadratic(x)
         count, weight = x.shape[1], self.weight
+        if count > 1 and self._ends_alike(rounded(x)):
+            return self._decide_alike(x, request)
+        quadratic, terms, running = self.quadratic(x)
         if not np.isfinite(rounded(quadratic)).all():
             raise beyond_floating_point()
-        if count > 1 and self._ends_alike(rounded(x)):
-            return self._decide_alike(x, rounded(quadratic), terms, running, request)
         centres = self.F.dot(x) + like(self.origin, x)
         batch = Batch(rounded(centres), self._sizes(rounded(x)), request.progress, None, request.bounds)
         if (
@@ -127,9 +128,7 @@ class Stage:
         drift = self.spans[:, :n] @ np.maximum(x[:n].max(axis=1), -x[:n].min(axis=1))
         return bool((drift <= _ALIKE * self.lengths).all()) and not is_precise(self.F)
 
-    def _decide_alike(
-        self, x: Array, quadratic: Array, terms: Array, running: Array, request: Request
-    ) -> Decision:
+    def _decide_alike(self, x: Array, request: Request) -> Decision:
         request.progress.advance(x.shape[1])
         first = x[:, :1] * (np.arange(len(x)) >= self.terminal.n)[:, None]
         sizes = self._sizes(first)
@@ -140,8 +139,13 @@ class Stage:
         one = self._decision(self._shared[request.bounds], sizes, zero, zero, zero)
         assert one.ceilings is not None
         decision = one.repeated(x.shape[1])
-        decision.values, decision.ceilings = quadratic + one.values, quadratic + one.ceilings
-        decision.doubt = self.quadratic.error * terms / scale_of(quadratic, running, terms) + one.doubt
+        own = self.quadratic.decision(x)
+        decision.ceilings = own.values + one.ceilings if request.bounds or one.flags else None
+        if not one.flags:
+            decision.flags = None
+        own.values += one.values
+        own.doubt += one.doubt
+        decision.values, decision.doubt = own.values, own.doubt
         return decision
 
     def _decision(

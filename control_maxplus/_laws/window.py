@@ -34,16 +34,17 @@ class Run:
 
     def __post_init__(self) -> None:
         steps, problem = self.steps, self.problem
-        self.closed, self.gains = np.array([s.closed for s in steps]), np.array([s.gain for s in steps])
-        self.B = np.broadcast_to(
-            problem.at(self.first + np.arange(len(steps))).B, (len(steps), problem.order, problem.m)
-        )
+        data = problem.at(self.first + np.arange(len(steps)))
+        self.B = np.broadcast_to(data.B, (len(steps), problem.order, problem.m))
         self.singular = any(step.singular for step in steps)
-        roots = [
-            np.pad(s.root, [(0, 0), (0, problem.m - s.root.shape[1])]) if s.singular else s.root
-            for s in steps
-        ]
-        self.roots = np.array(roots) * like(self.scales, self.closed)[:, None, None]
+        if self.singular:
+            roots = np.array([np.pad(s.root, [(0, 0), (0, problem.m - s.root.shape[1])]) for s in steps])
+            self.gains = np.array([step.gain for step in steps])
+        else:
+            roots = np.array([step.root for step in steps])
+            self.gains = roots @ np.array([step.coupling for step in steps])
+        self.closed = data.A + self.B @ self.gains
+        self.roots = roots * like(self.scales, self.closed)[:, None, None]
         self.transitions, self.reach = self.backward(0, len(steps))
         self.growth = max(transition_growth(self.transitions), max(step.growth for step in steps))
         self._lay_rows()

@@ -18,6 +18,7 @@ from .precise import Array as Array
 
 TINY = 1e-300  # added to a divisor that may be zero
 _SMALL = 24
+_WELL_CONDITIONED = 0.5  # the least share of each row that is independent of those before it
 # Singular values of a row-normalised factor below this fraction of the largest are round-off.
 RANK_TOLERANCE = 1e-12
 # A Cholesky pivot below this many round-offs of its terms is no proof that a matrix is definite.
@@ -107,6 +108,8 @@ def cholesky(Z: Array) -> Array | None:
 
 def inverse_root(Z: Array) -> Array | None:
     """Y with Y Y' = inv(Z), or None if Z is not positive definite."""
+    if Z.size == 1:
+        return 1 / np.sqrt(Z) if Z.item() > 0 else None
     if Z.ndim == 3 and Z.dtype.kind == "O":
         roots = [inverse_root(one) for one in Z]
         return None if any(root is None for root in roots) else np.array(roots)
@@ -183,6 +186,11 @@ def narrow(L: Array) -> Array:
         return _precise_narrow(L) if L.ndim == 2 else np.array([_precise_narrow(one) for one in L])
     if L.ndim == 2 and n <= _SMALL:
         return (lapack.dgeqrf(L.T)[0][:n] * _upper(n)).T
+    if L.ndim == 2:  # where L L' is well conditioned its Cholesky factor is as good, and several times faster
+        G = L @ L.T
+        root = cholesky(G)
+        if root is not None and (root.diagonal() ** 2 > _WELL_CONDITIONED * G.diagonal()).all():
+            return root
     return np.swapaxes(np.linalg.qr(L.mT, mode="r"), -1, -2)
 
 

@@ -7,6 +7,12 @@ import numpy as np
 
 from .._numerics.linalg import Array
 
+_EVEN = 0.01  # a side that is shorter than this, once warped, is cut evenly: warping would only lose digits
+
+
+def _warp(distance: Array) -> Array:
+    return np.arcsinh(np.arcsinh(distance))
+
 
 @dataclass(slots=True, eq=False)
 class Boxes:
@@ -31,20 +37,20 @@ class Boxes:
         )
 
     def split(self, parts: int, centres: Array, scales: Array, side: Array) -> "Boxes":
-        """Cut each box along its side. The cuts are even near its problem's centre, and geometric far from it.
+        """Cut each box along its side. The cuts are even near its problem's centre, and ever wider far from it.
 
         So a box as wide as floating point needs no bounds from the user, and is down to size in a few rounds.
         """
         each = np.arange(len(self))
         low, high = self.low[side, each], self.high[side, each]
-        centre, scale = centres[side, self.owner], scales[side]
-        shares = np.arange(parts + 1) / parts
+        shares, scale = np.arange(parts + 1) / parts, scales[side]
         cuts = low[:, None] + (high - low)[:, None] * shares
-        first, last = np.arcsinh((low - centre) / scale), np.arcsinh((high - centre) / scale)
-        wide = np.flatnonzero(last - first > 1)
+        wide = np.flatnonzero(high - low > scale)
         if wide.size:
-            turns = first[wide, None] + (last - first)[wide, None] * shares
-            cuts[wide] = centre[wide, None] + scale[wide, None] * np.sinh(turns)
+            centre, scale = centres[side[wide], self.owner[wide]][:, None], scale[wide, None]
+            first, last = (_warp((end[wide, None] - centre) / scale) for end in (low, high))
+            spread = centre + scale * np.sinh(np.sinh(first + (last - first) * shares))
+            cuts[wide] = np.where(last - first > _EVEN, spread, cuts[wide])
         cuts[:, 0], cuts[:, -1] = low, high
         cuts = np.minimum(np.maximum(cuts, low[:, None]), high[:, None])
 

@@ -17,7 +17,7 @@ from .search.points import Points
 GAP = 4e-7
 _BOXES = 400_000  # bounded for each problem, at an effort of 1: about a second for a small graph
 _LARGE_GRAPH = 60  # nodes. A larger graph gets fewer boxes, so that a proof takes no longer to fail
-_ROUND = 700  # boxes that a round can bound for little more than NumPy's overhead
+_ROUND = 320  # boxes that a round can bound for little more than NumPy's overhead
 _NUMBERS = 2**22  # held at once, in the queue and again in a round: 32 MB
 _STATES = 512  # proved together
 _SMALLEST_GAP = 1e-15  # for a problem whose values are all zero
@@ -135,13 +135,13 @@ class BranchAndBound:
         boxes.ceiling = bounds.ceiling
         boxes.gain = np.where((boxes.low < middle) & (middle < boxes.high), bounds.gain, 0.0)
         self.spent += np.bincount(boxes.owner, minlength=len(self.spent))
-        self._try(np.concatenate([bounds.points, middle], axis=1), boxes)
+        values = np.concatenate([self.model.values(bounds.points, boxes.owner), bounds.middles])
+        self._try(np.concatenate([bounds.points, middle], axis=1), values, boxes)
         return boxes
 
-    def _try(self, z: Array, boxes: Boxes) -> None:
+    def _try(self, z: Array, values: Array, boxes: Boxes) -> None:
         """Two points of each box: keep any that is the best so far."""
         model, owner = self.model, np.concatenate([boxes.owner, boxes.owner])
-        values = model.values(z, owner)
         if (
             not values.max() < np.inf
         ):  # the objective tells overflow from a function that is undefined or infinite

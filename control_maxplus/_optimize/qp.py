@@ -71,6 +71,7 @@ class QuadraticProgram:
         self.h, self.A, self.slack = h, np.ascontiguousarray(A), slack
         self.weak = h < 1
         self.strict = not self.weak.any()
+        self._origin, self._both_ways = np.zeros(len(h)), np.vstack([A, -A])
         self._workspaces: list[Any] = []  # DAQP's, each in use by one thread at a time
 
     def __getstate__(self) -> dict[str, Any]:
@@ -208,10 +209,49 @@ class QuadraticProgram:
         found[active] = solution[k:] / _AUGMENTED
         return solution[:k], found
 
-    def _warm(self, h: Array, g: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
-        """DAQP, set up once and started from its last active set."""
-        import daqp
+    def shortest(self, room: Array) -> Array | None:
+        """For h = 1 and g = 0, with the bounds given as [upper, -lower]. None unless it passes a strict check."""
+        size, rows = -room.min(), len(self.A)
+        if size <= 0:
+            return self._origin
+        room = np.minimum(room / size, _NO_BOUND)
+        found = self._resumed(-room[rows:], room[:rows])
+        if found is None:
+            return None
+        z, multipliers = found
+        slack = room - self._both_ways.dot(z)
+        weights = np.maximum(np.concatenate([multipliers, -multipliers]), 0)
+        residual, square = z + multipliers.dot(self.A), z.dot(z)
+        gap = weights.dot(np.abs(slack)) + residual.dot(residual)
+        sound = (
+            slack.min() > -_VIOLATION
+            and gap < _GAP * square
+            and weights.dot(weights) < square / _VIOLATION**0.75
+        )
+        return size * z if sound else None
 
+    def _resumed(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
+        """The shortest z, by a DAQP that is set up once and starts from its last active set."""
+        try:
+            model = self._workspaces.pop()
+            model.update(bupper=upper, blower=lower)
+        except IndexError:
+            import daqp
+
+            if not hasattr(daqp, "Model"):  # an old release, which keeps nothing between solves
+                return self._daqp(self.h, self._origin, lower, upper)
+            model = daqp.Model()
+            if model.setup(np.diag(self.h), 0 * self.h, self.A.copy(), upper, lower)[0] < 0:
+                return None
+            model.settings = {"primal_tol": _VIOLATION}
+        z, _, flag, info = model.solve()
+        if flag <= 0:
+            return None
+        found = z.copy(), info["lam"].copy()
+        self._workspaces.append(model)
+        return found
+
+    def _warm(self, h: Array, g: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
         if not self.strict:
             return None
         free = self.A.dot(g)
@@ -219,23 +259,8 @@ class QuadraticProgram:
         size = max(lower.max(), -upper.min())
         if size <= 0:
             return g, np.zeros(len(free))
-        if not hasattr(daqp, "Model"):
-            return None
-        lower, upper = np.maximum(lower / size, -_NO_BOUND), np.minimum(upper / size, _NO_BOUND)
-        try:
-            model = self._workspaces.pop()
-            model.update(bupper=upper, blower=lower)
-        except IndexError:
-            model = daqp.Model()
-            if model.setup(np.eye(len(g)), np.zeros(len(g)), self.A.copy(), upper, lower)[0] < 0:
-                return None
-            model.settings = {"primal_tol": _VIOLATION}
-        move, _, flag, info = model.solve()
-        if flag <= 0:
-            return None
-        found = g + size * move, size * info["lam"]
-        self._workspaces.append(model)
-        return found
+        found = self._resumed(np.maximum(lower / size, -_NO_BOUND), np.minimum(upper / size, _NO_BOUND))
+        return found and (g + size * found[0], size * found[1])
 
     def _daqp(self, h: Array, g: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
         import daqp

@@ -23,6 +23,7 @@ class Bounds:
     ceiling: Array
     gain: Array  # as in `Boxes`
     points: Array  # (d, count), in the region where that could be arranged
+    middles: Array  # the values at the middles; -inf outside the region
 
 
 class Relaxation:
@@ -41,19 +42,25 @@ class Relaxation:
         self.rows, self.offsets = self._in_z(rows, axes, L, y)
         self.cuts = objective.cuts
 
-        faces, offsets = self._in_z(normals, axes, L, y)
-        room, single = limits[:, None] - offsets, np.count_nonzero(faces, axis=1) == 1
-        self.faces, self.room = (X[np.count_nonzero(faces, axis=1) > 1] for X in (faces, room))
         self.low, self.high = np.full(self.centres.shape, -np.inf), np.full(self.centres.shape, np.inf)
-        for face, bound in zip(faces[single], room[single], strict=True):
-            i = np.flatnonzero(face)[0]
-            side, tighter = (self.high, np.minimum) if face[i] > 0 else (self.low, np.maximum)
-            side[i] = tighter(side[i], bound / face[i])
+        self.faces, self.room = np.zeros((0, len(axes))), self.centres[:0]
+        if len(normals):
+            faces, offsets = self._in_z(normals, axes, L, y)
+            self._set_faces(faces, limits[:, None] - offsets)
         self.balls = []
         for ball in region.balls:
             C, offsets = self._in_z(ball.C, axes, L, y)
             self.balls.append((C, offsets - ball.centre[:, None], ball.radius))
         self._set_effort(objective)
+
+    def _set_faces(self, faces: Array, room: Array) -> None:
+        """Those that are parallel to the boxes' sides become bounds."""
+        entries = np.count_nonzero(faces, axis=1)
+        self.faces, self.room = faces[entries > 1], room[entries > 1]
+        for face, bound in zip(faces[entries == 1], room[entries == 1], strict=True):
+            i = np.flatnonzero(face)[0]
+            side, tighter = (self.high, np.minimum) if face[i] > 0 else (self.low, np.maximum)
+            side[i] = tighter(side[i], bound / face[i])
 
     def _in_z(self, rows: Array, axes: Array, L: Array, y: Array) -> tuple[Array, Array]:
         """C and offsets with rows @ y = offsets + C z. A multiple of an axis comes out exactly."""
@@ -61,12 +68,11 @@ class Relaxation:
         reach = np.abs(C) * self.scales
         C[reach <= RANK_TOLERANCE / 100 * (np.abs(rows) @ row_norms(L))[:, None]] = 0
         offsets = rows @ y - C @ self.centres
-        for j, axis in enumerate(axes):
-            if axis.any():
-                lead = np.flatnonzero(axis)[0]
-                factors = rows[:, lead] / axis[lead]
-                same = (rows == factors[:, None] * axis).all(axis=1)
-                C[same], offsets[same] = np.outer(factors[same], np.eye(len(axes))[j]), 0
+        leads = (axes != 0).argmax(axis=1)
+        factors = rows[:, leads] / axes[np.arange(len(axes)), leads]
+        same = (rows[:, None] == factors[:, :, None] * axes).all(axis=2)
+        multiples = same.any(axis=1)
+        C[multiples], offsets[multiples] = np.where(same, factors, 0.0)[multiples], 0
         return C, offsets
 
     def _set_effort(self, objective: Objective) -> None:
@@ -78,6 +84,7 @@ class Relaxation:
         self.W = self.R.T @ self.R - self.N.T @ self.N
         self.linear = None if objective.linear_term is None else back.T @ objective.linear_term
         self.unroot = np.linalg.inv(self.R) if curvature.min() > _DEFINITE else None
+        self.spreads = None if self.unroot is None else row_norms(self.unroot)[:, None]
 
     def values(self, z: Array, owner: Array) -> Array:
         """At single points; -inf outside the region."""
@@ -129,7 +136,9 @@ class Relaxation:
         # Everything but the effort is at most  level + slope' (z - middle),  and at most `top`.
         level, top = f.middle + gain.sum(axis=0) + jump, f.high + np.zeros(len(owner))
         terms = np.abs(f.middle) + inner(np.abs(slope) + np.abs(pull), radius) + np.abs(effort)
+        middles = f.middle - effort
         if self.cuts is not None:
+            middles -= self.cuts.penalty(self.moves(middle, owner)[:, :, None], owner)[:, 0]
             cut, cut_slope = self._cut(middle, radius, owner, slope - pull)
             level, slope, top = (
                 level - cut,
@@ -139,6 +148,7 @@ class Relaxation:
             gain, terms = gain + np.abs(cut_slope) * radius / 8, terms + np.abs(cut)
         if self.constrained:
             excess, normals = self._constraints(middle, owner)
+            middles[excess.max(axis=0) > 0] = -np.inf
             spans = (np.abs(normals) * radius).sum(axis=1)
             top[(excess > spans * (1 + _MARGIN)).any(axis=0)] = -np.inf
             excess, normal, multiplier = _best_row(excess, normals, spans, radius, slope - pull)
@@ -154,7 +164,7 @@ class Relaxation:
         gain += np.abs(self.W.diagonal())[:, None] * radius * radius / 8
         if np.ndim(run.blame):
             gain += run.blame * np.abs(jump)
-        return Bounds(ceiling, gain, points)
+        return Bounds(ceiling, gain, points, middles)
 
     def _best_of_model(
         self, slope: Array, effort: Array, pull: Array, middle: Array, radius: Array
@@ -179,7 +189,7 @@ class Relaxation:
         centre, span = np.abs(self.R @ d), np.abs(self.R) @ radius
         least = squared_norm(np.maximum(centre - span, 0)) / 2
         if self.linear is None and not len(self.N) and self.unroot is not None:
-            alone = np.maximum(np.abs(d) - radius, 0) / row_norms(self.unroot)[:, None]
+            alone = np.maximum(np.abs(d) - radius, 0) / self.spreads
             return np.maximum(least, alone.max(axis=0) ** 2 / 2)
         least -= squared_norm(np.abs(self.N @ d) + np.abs(self.N) @ radius) / 2
         if self.linear is not None:

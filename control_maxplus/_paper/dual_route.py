@@ -40,7 +40,7 @@ class DualRoute:
         self.exact = kernels.space == 3 and self.stage.solver.exact
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("affine", "plan", "follow", "nearest"):
+        if name not in ("affine", "plan", "follow", "quick_inputs", "nearest"):
             raise AttributeError(name)
         return getattr(self.direct, name)
 

@@ -49,7 +49,12 @@ def read_system(sys: Any, name: str = "sys") -> Plant:
             raise ArgumentError(
                 f"{name} is a continuous-time system; discretise it first with sys.sample(dt)"
             )
-        labels = list(sys.state_labels), list(sys.input_labels), list(sys.output_labels)
+        kinds = (
+            ("x", sys.state_index, sys.nstates),
+            ("u", sys.input_index, sys.ninputs),
+            ("y", sys.output_index, sys.noutputs),
+        )
+        labels = [_labels(*kind) for kind in kinds]
         signals = Signals(np.array(sys.C, float), np.array(sys.D, float), sys.dt or True, *labels)
         sys = sys.A, sys.B
     elif isinstance(sys, ct.TransferFunction):
@@ -65,6 +70,14 @@ def read_system(sys: Any, name: str = "sys") -> Plant:
     of = "" if name == "sys" else f" of {name}"
     A = state_matrix(sys[0], f"A{of}")
     return A, input_matrix(sys[1], f"B{of}", len(A)), signals
+
+
+def _labels(prefix: str, index: dict[str, int], count: int) -> list[str]:
+    """python-control keeps only the last of a repeated label, so the others go by their number."""
+    if len(index) == count:
+        return list(index)
+    named = {position: label for label, position in index.items()}
+    return [named.get(i, f"{prefix}[{i}]") for i in range(count)]
 
 
 def state_matrix(value: Any, name: str, n: int | None = None) -> Array:

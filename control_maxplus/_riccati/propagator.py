@@ -71,7 +71,13 @@ def pivot_root(Z: Array, size: Array, growth: float = 1.0) -> tuple[Array, float
     root = inverse_root(Z)
     if root is None:
         raise escape(Z, size, growth)
-    return root, float((diagonals(root) ** 2 * size).max(initial=1))
+    return root, pivot_growth(root, size)
+
+
+def pivot_growth(root: Array, size: Array) -> float:
+    if root.size == 1:  # one input, where NumPy's overhead would be a tenth of a design
+        return float(root.item() * root.item() * size.item())
+    return float((diagonals(root) ** 2 * size).max(initial=1))
 
 
 def escape(Z: Array, size: Array, growth: float = 1.0) -> FiniteEscape:
@@ -130,9 +136,9 @@ def apply_terminal(stretch: Propagator, T: Array) -> Propagator:
     return Propagator(closed, L, H, stretch.shift, stretch.decay, peak, growth)
 
 
-def product(first: Propagator, second: Propagator) -> Propagator:
-    """One stretch followed by another of the same shift."""
-    joined = apply_terminal(first, second.H)
+def product(first: Propagator, second: Propagator, closed: Propagator | None = None) -> Propagator:
+    """One stretch followed by another of the same shift. `closed` is the first with the second's H applied."""
+    joined = apply_terminal(first, second.H) if closed is None else replace(closed)
     carried = second.F @ joined.L
     joined.L = narrow(
         np.concatenate([second.L, carried if second.decay == 1 else second.decay * carried], axis=-1)
@@ -142,7 +148,8 @@ def product(first: Propagator, second: Propagator) -> Propagator:
     joined.peak = max(joined.peak, second.peak, transition_growth(felt))
     joined.growth = max(joined.growth, second.growth, joined.peak)
     if joined.decay != 1 and np.abs(joined.F).max() > _RUNAWAY and _vanishes(joined.decay * joined.F):
-        joined.F = 0 * joined.decay * joined.F  # the discount has won: neither value nor inputs feel it
+        # The discount has won, and neither value nor inputs feel what has run away. The rest may yet miss a target.
+        joined.F = joined.F * (np.abs(joined.F) < _RUNAWAY)
     return joined
 
 

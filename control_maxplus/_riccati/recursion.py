@@ -12,7 +12,7 @@ from .._numerics.precise import is_precise, unit_roundoff
 from .._problem.arguments import MAX_NUMBERS
 from .._problem.problem import Problem
 from . import square_root
-from .propagator import escape
+from .propagator import escape, pivot_growth
 
 # Where the next Hessian outweighs R by more than this, the dense step cancels as many digits.
 STIFF = 1e4
@@ -54,7 +54,7 @@ def step(data: Problem, P: Array) -> Step:
     Z, C = data.R - BP.dot(B), data.N.T + B.T.dot(PA)
     reach = np.sqrt(np.abs(P.diagonal())).dot(np.abs(B))
     size, root = np.abs(data.R.diagonal()) + reach * reach, inverse_root(Z)
-    growth = np.inf if root is None else float((root.diagonal() ** 2 * size).max())
+    growth = np.inf if root is None else pivot_growth(root, size)
     if root is None or not growth * PIVOT_NOISE * unit_roundoff(P) < 1:
         root, growth = _singular_root(data, P, Z, C, size)
     C = root.T.dot(C)

@@ -1,5 +1,7 @@
 """Many infinite-horizon designs at once: structure-preserving doubling on stacks of matrices."""
 
+from functools import partial
+
 import numpy as np
 
 from .._numerics.linalg import TINY, Array, diagonals, identity, symmetric
@@ -37,30 +39,40 @@ def designs(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Array, Ar
     )
 
 
-def _limit(F: Array, G: Array, H: Array) -> Array:
-    S, pending, eye = np.full(F.shape, np.nan), np.arange(len(F)), identity(F.shape[-1])
+def _limit(*matrices: Array) -> Array:
+    """The designs lie along the last axis here, so that each operation runs down them all without a call for each."""
+    F, G, H = (np.ascontiguousarray(X.transpose(1, 2, 0)) for X in matrices)
+    n, S, pending = len(F), np.full(F.shape, np.nan), np.arange(F.shape[-1])
+    times = partial(np.einsum, "ijb,jkb->ikb")
     for doubling in range(_MAX_DOUBLINGS):
-        X = _solve(eye + G @ H, None)
-        XF, Ft = X @ F, np.ascontiguousarray(F.mT)
-        H = H + Ft @ (H @ XF)
+        # Gauss and Jordan's elimination, with no pivoting: a design that it harms fails its check.
+        rows = np.concatenate([times(G, H) + identity(n)[:, :, None], F, G], axis=1)
+        for i in range(n):
+            pivot = rows[i, i + 1 :] / rows[i, i]
+            rows[:, i + 1 :] -= rows[:, i, None] * pivot
+            rows[i, i + 1 :] = pivot
+        H = H + times(F.swapaxes(0, 1), times(H, rows[:, n : 2 * n]))
         if doubling >= 2:  # hardly any design is done sooner, and the test has its price
-            root = np.sqrt(np.abs(diagonals(H)))
-            going = (root[:, None] @ np.abs(F) > DONE**0.5 * root[:, None]).any(axis=(1, 2))
-            S[pending[~going]] = H[~going]
+            root = np.sqrt(np.abs(H.diagonal().T))
+            going = ((root[:, None] * np.abs(F)).sum(axis=0) > DONE**0.5 * root).any(axis=0)
+            S[..., pending[~going]] = H[..., ~going]
             if not going.all():
-                pending, F, Ft, G, H, X, XF = (array[going] for array in (pending, F, Ft, G, H, X, XF))
+                pending, F, G, H, rows = (
+                    array.compress(going, axis=-1) for array in (pending, F, G, H, rows)
+                )
             if not pending.size:
                 break
-        F, G = F @ XF, G + F @ (X @ G) @ Ft
-    return symmetric(S)
+        both = times(F, rows[:, n:])
+        F, G = both[:, :n], G + times(both[:, n:], F.swapaxes(0, 1))
+    return symmetric(np.ascontiguousarray(S.transpose(2, 0, 1)))
 
 
-def _solve(Z: Array, C: Array | None) -> Array:
-    """inv(Z) C, or inv(Z); NaN for the members that are singular."""
+def _solve(Z: Array, C: Array) -> Array:
+    """inv(Z) C; NaN for the members that are singular."""
     if Z.shape[-1] == 1:
-        return (1.0 if C is None else C) / Z
+        return C / Z
     try:
-        return np.linalg.inv(Z) if C is None else np.linalg.solve(Z, C)
+        return np.linalg.solve(Z, C)
     except np.linalg.LinAlgError:
         singular = np.linalg.slogdet(Z)[0] == 0
         X = _solve(np.where(singular[:, None, None], identity(Z.shape[-1]), Z), C)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._envelope import Terminal
 from .._expression.function import evaluate
-from .._laws.rollout import running_payoff
+from .._laws.replay import running_payoff
 from .._numerics.errors import FiniteEscape
 from .._numerics.linalg import Array, symmetric
 from .._problem.problem import COST, Problem

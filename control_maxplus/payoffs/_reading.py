@@ -16,7 +16,6 @@ from ._structured import OfOutput, Opaque
 
 # A function of up to this many operations is read again before every answer; a longer one is only sampled.
 _REREAD = 2000
-_SAMPLED = 3  # final states of a batch at which the function itself is asked
 
 
 @dataclass(eq=False)
@@ -31,7 +30,8 @@ class Reading:
         """Whether the function and its graph agree at these arguments."""
         try:
             with probing_context():
-                return all(self.function.agrees(one, self.graph(one)) for one in y.T)
+                values = [self.graph(y[:, 0])] if y.shape[1] == 1 else self.graph(y)
+                return all(map(self.function.agrees, y.T, values))
         except Exception:
             return False
 
@@ -89,7 +89,6 @@ class Reader:
         return all(reading.is_current() for reading in self.readings)
 
     def holds_at(self, ends: Array) -> bool:
-        ends = ends[:, :: ends.shape[1] // _SAMPLED + 1]
         return all(one.holds_at(ends if one.outputs is None else one.outputs @ ends) for one in self.readings)
 
 

@@ -188,8 +188,6 @@ class Polytope(Target):
 
 def regions_of(target: Any, n: int) -> list[Region]:
     """The argument ``target=``, as the regions of which any one will do."""
-    if target is None:
-        return [Region()]
     members = list(target) if isinstance(target, list | tuple) else [target]
     if not members or not all(isinstance(member, Target) for member in members):
         raise ArgumentError(

@@ -1,15 +1,15 @@
-import io
 import math
 import pickle
-import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import control as ct
+import control.optimal
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import control_maxplus as cm
-from control_maxplus._numerics import progress as _progress
+from control_maxplus._design import cross_check
 
 from ..support.reference import KAPPA, THIRD, cart, third_payoff, two_bays
 
@@ -129,7 +129,7 @@ def test_cross_check_on_a_finite_horizon_uses_the_limit():
     "keywords",
     [
         {},
-        {"terminal_cost": two_bays},
+        {"terminal_cost": two_bays, "horizon": math.inf},
         {
             "terminal_cost": two_bays,
             "horizon": 9,
@@ -170,13 +170,108 @@ def test_repr_is_readable_and_searches_nothing():
     assert "terminal_cost: two_bays" in repr(cm.maxplus_dlqr(cart(), 1, 1, horizon=5, terminal_cost=two_bays))
 
 
+def test_poles_on_a_finite_horizon_are_those_of_the_first_step():
+    K, _, E = cm.maxplus_dlqr(cart(), 1, 1, horizon=9)
+    assert_allclose(np.poly(E), np.poly(cart().A - cart().B @ K))
+
+
+def test_it_is_a_sequence():
+    match ct.maxplus_dlqr(cart(), 1, 1):
+        case (K, _, _):
+            assert_array_equal(K, cart().maxplus_dlqr(1, 1).K)
+        case _:
+            pytest.fail("not a sequence")
+    with pytest.raises(IndexError, match="K, S and E"):
+        cm.maxplus_dlqr(cart(), 1, 1)[3]
+
+
 @pytest.mark.parametrize(
-    "terminal, progress, shown", [(True, True, True), (True, False, False), (False, True, False)]
+    "keywords", [{"horizon": 5, "terminal_cost": two_bays}, {"input_limits": (-1, 1)}, {"horizon": 0}]
 )
-def test_progress_bar(monkeypatch, terminal, progress, shown):
-    stream = io.StringIO()
-    stream.isatty = lambda: terminal
-    monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(_progress, "DELAY", 0)
-    cm.maxplus_regulator(*THIRD, third_payoff, horizon=2, progress=progress).value(np.eye(2, 50))
-    assert ("/50" in stream.getvalue()) == shown
+def test_a_law_without_a_gain_has_no_such_attribute(keywords):
+    reg = cm.maxplus_dlqr(cart(), 1, 1, **keywords)
+    assert not any(hasattr(reg, name) for name in ("K", "E", "feedforward"))
+
+
+@pytest.mark.parametrize("keywords", [{"target": cm.targets.Point(1)}, {"terminal_cost": 5}])
+def test_a_forgotten_horizon_is_a_warning(keywords):
+    with pytest.warns(UserWarning, match="no horizon was given") as caught:
+        cm.maxplus_dlqr(cart(), 1, 1, **keywords)
+    assert caught[0].filename == __file__
+    cm.maxplus_dlqr(cart(), 1, 1, horizon=math.inf, **keywords)
+
+
+def test_a_terminal_cost_that_another_input_would_lower_is_a_warning():
+    cost = lambda **more: control.optimal.quadratic_cost(cart(), 1, 1, **more)
+    with pytest.warns(UserWarning, match="taken at u = 0"):
+        cm.maxplus_dlqr(cart(), 1, 1, horizon=5, terminal_cost=cost(u0=0.01))
+    cm.maxplus_dlqr(cart(), 1, 1, horizon=5, terminal_cost=cost())
+
+
+@pytest.mark.parametrize(
+    "keywords, shown",
+    [
+        (
+            {"terminal_cost": 3 * cm.payoffs.Norm(1) - cm.payoffs.Affine(2)},
+            "terminal_cost: 3 * Norm(1, center=0) - Affine(2, offset=0)",
+        ),
+        ({"terminal_cost": [[5, 0], [0, 1]]}, "terminal_cost: [[5, 0], [0, 1]]"),
+        (
+            {"target": cm.targets.Box(0, 1), "input_limits": (-1, 1), "discount": 0.9},
+            "Box(0, 1)\nwith input_limits, discount 0.9",
+        ),
+        ({"reference": [1, 0]}, "feedforward = "),
+        ({}, "horizon 5>\nsolved exactly\nK = "),
+    ],
+)
+def test_the_repr_shows_what_was_typed(keywords, shown):
+    assert shown in repr(cm.maxplus_dlqr(cart(), 1, 1, horizon=5, **keywords))
+
+
+def test_a_finite_horizon_cross_check_says_what_it_checked():
+    assert "infinite horizon" in str(cm.maxplus_dlqr(cart(), 1, 1, horizon=3).cross_check())
+    assert "infinite horizon" not in str(cm.maxplus_dlqr(cart(), 1, 1, discount=0.9).cross_check())
+
+
+def test_a_cross_check_needs_both_a_small_error_and_a_small_residual(monkeypatch):
+    reg = cm.maxplus_dlqr(cart(), 1, 1)
+    assert reg.cross_check().ok
+    with monkeypatch.context() as patch:
+        patch.setattr(cross_check, "riccati_residual", lambda *args: 1e-3)
+        assert not reg.cross_check().ok
+    monkeypatch.setattr(cross_check, "_slycot", lambda *args: -reg.S * (1 + 1e-6))
+    assert not reg.cross_check().ok
+
+
+def test_a_state_that_overflows_is_an_error():
+    with pytest.raises(cm.UnboundedError, match="overflows at step 1,024"):
+        cm.maxplus_dlqr(np.diag([2, 0.5]), [0, 1], np.diag([0, 1]), 1, horizon=2000).trajectory([1, 1])
+
+
+EVERY_KIND = [
+    {"terminal_cost": 4 * cm.payoffs.Norm(1)},
+    {"terminal_cost": two_bays, "input_limits": (-1, 1)},
+    {"terminal_cost": third_payoff, "target": cm.targets.Box(-1, 1)},
+    {"input_limits": (-1, 1), "reference": np.ones((2, 9)), "target": cm.targets.Ball(0, 3)},
+    {"input_limits": (-1, 1)},
+]
+
+
+@pytest.mark.parametrize("keywords", EVERY_KIND)
+def test_it_works_with_read_only_arrays_as_workers_get_them(keywords):
+    reg = cm.maxplus_dlqr(cart(), 1, 1, horizon=9, **keywords)
+    expected, buffers = (reg.value([0.9, 0]), reg.policy([0.9, 0])), []
+    data = pickle.dumps(reg, 5, buffer_callback=buffers.append)
+    copy = pickle.loads(data, buffers=[bytes(buffer.raw()) for buffer in buffers])
+    assert copy.value([0.9, 0]) == pytest.approx(expected[0])
+    assert_allclose(copy.policy([0.9, 0]), expected[1])
+    assert np.isfinite(copy.value(np.eye(2, 3) / 2)).all()
+
+
+def test_threads_may_share_a_regulator(rng):
+    reg, x = (
+        cm.maxplus_dlqr(cart(), 1, 1, horizon=30, terminal_cost=two_bays, input_limits=(-1, 1)),
+        rng.normal(size=(2, 200)),
+    )
+    with ThreadPoolExecutor(4) as pool:
+        assert_allclose(np.transpose(list(pool.map(reg.policy, x.T))), reg.policy(x), atol=1e-9)

@@ -217,3 +217,30 @@ def test_a_steep_norm_keeps_its_digits(rng):
     case, x, site = Case.draw(rng, 3, reach=100), 50 * rng.normal(size=3), rng.normal(size=3)
     pinned = case.solve(target=Point(site)).value(x)
     assert case.solve(-1e4 * Norm(1, site)).value(x) == pytest.approx(pinned, abs=1e-8)
+
+
+@pytest.mark.parametrize("P", [[[30, 4], [4, 2]], [[1, 0], [0, 0]], [[1, 1], [1, 1]], 3])
+@pytest.mark.parametrize("level", [0.01, 0])
+def test_ellipsoid(rng, P, level):
+    case, x, W = Case.draw(rng, 2, 2, 4), 3 + rng.normal(size=2), P * np.eye(2) if P == 3 else np.array(P)
+    reg = case.solve(EXACT["quadratic"], target=cm.targets.Ellipsoid(P, [1, 0], level))
+    if level:
+        expected = case.constrained(x, EXACT["quadratic"], lambda y: level - (y - [1, 0]) @ W @ (y - [1, 0]))
+    else:
+        expected = case.constrained(
+            x, EXACT["quadratic"], equalities=lambda y: (W @ (y - [1, 0]))[: np.linalg.matrix_rank(W)]
+        )
+    assert reg.exact and reg.value(x) == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_slope_along_a_free_input_is_unbounded():
+    with pytest.raises(cm.UnboundedError):
+        cm.maxplus_dlqr(2, 1, 1, 0, horizon=3, terminal_cost=Minimum(Affine(1), 3)).value(3)
+
+
+def test_a_pinned_state_is_exact_where_the_payoff_jumps():
+    for z in np.linspace(0.1, 3, 12):
+        solve = lambda cost, z=z: cm.maxplus_dlqr(
+            0.7, 0.3, 1, 1, horizon=7, target=Point(z), terminal_cost=cost
+        ).value(1.1)
+        assert solve(lambda x, z=z: 9.0 * (x[0] != z)) == pytest.approx(solve(None))

@@ -53,3 +53,8 @@ def test_the_error_falls_with_the_spacing():
 def test_refusals(n, horizon, states, words):
     with pytest.raises((ct.ControlArgument, ct.ControlDimension), match=words):
         cm.grid_value_iteration((np.eye(n), np.ones(n)), 1, 1, None, horizon, states, [[0, 1]])
+
+
+def test_a_grid_too_large_to_finish_is_refused():
+    with pytest.raises(ValueError, match="look-ups"):
+        cm.grid_value_iteration((0.5, 1), 1, 3, None, 10**12, [[0, 1]], [[0]])

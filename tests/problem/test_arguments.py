@@ -1,12 +1,15 @@
 """Input as people type it."""
 
+import functools
 import math
+import pickle
 
 import control as ct
 import control.optimal
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import control_maxplus as cm
 from control_maxplus.payoffs import Affine, Maximum, Minimum, Norm, OfOutput, Quadratic
@@ -106,6 +109,13 @@ def test_a_function_that_only_looks_vectorised(function):
             for bad in (-1, 1.5, None, True, math.nan, "inf")
         ],
         ({"method": "fast"}, ct.ControlArgument, "method"),
+        ({"effort": 1e4}, ct.ControlArgument, "effort"),
+        ({"gamma": 1e200}, ct.ControlArgument, "gamma.*cannot be squared"),
+        ({"gamma": 10**400}, ct.ControlArgument, "gamma holds a number beyond floating point"),
+        ({"horizon": 10**400}, ct.ControlArgument, "horizon"),
+        ({"Phi": np.ma.masked_equal(np.eye(2), 0)}, ct.ControlArgument, "Phi has masked entries"),
+        ({"Phi": [[1, np.ma.masked], [0, 1]]}, ct.ControlArgument, "Phi has masked entries"),
+        ({"sys": (sparse.eye_array(10**6), B)}, ct.ControlArgument, "A, of shape .* is too large"),
         ({"effort": 0}, ct.ControlArgument, "effort"),
         ({"payoff": "x**2"}, ct.ControlArgument, "payoff"),
         ({"payoff": lambda x: x}, ct.ControlArgument, "one real number"),
@@ -140,6 +150,18 @@ def test_bad_input_is_named(change, error, words):
         (lambda: Maximum("x"), "piece"),
         (lambda: Quadratic(np.eye(2), [1, 2, 3]), "center"),
         (lambda: Box(1, 0), "empty"),
+        (lambda: Polytope([[0, 0]], [-1]), "empty"),
+        (lambda: cm.targets.Ellipsoid(np.diag([1, -1])), "semidefinite"),
+        (lambda: cm.targets.Ellipsoid(1, level=-1), "level"),
+        (
+            lambda: cm.maxplus_dlqr(cart(), 1, 1).value(np.broadcast_to(0.0, (2, 10**11))),
+            "x, of shape .* is too large",
+        ),
+        (lambda: functools.reduce(lambda f, _: f + f, range(30), Norm(1)), "may have 100,000 terms"),
+        (
+            lambda: functools.reduce(lambda f, _: Minimum(Maximum(f, 1), 2), range(999), Norm(1)),
+            "nested 150 deep",
+        ),
         (lambda: Ball(0, -1), "radius"),
         (lambda: Polytope([[1, 0]], [1, 2]), "b has 2"),
     ],
@@ -155,3 +177,31 @@ def test_payoff_arithmetic(rng):
     distance = np.hypot(x[0] - 1, x[1])
     assert_allclose(combined(x), 1 - 2 * distance + (x**2).sum(axis=0) / 4 - x[0] + np.minimum(distance, 1))
     assert repr(-3 * f + 1) == "-3 * Norm(2, center=[1, 0]) + 1"
+
+
+@pytest.mark.parametrize("term", [lambda c: Quadratic(1, [c, 0]) + 1, lambda c: Norm(1, [c, 0]) / 100])
+def test_a_sum_of_ten_thousand_terms(term):
+    cost = pickle.loads(pickle.dumps(sum(term(c) for c in np.linspace(0, 2, 10_000))))
+    reg = cm.maxplus_dlqr(cart(), 1, 1, horizon=20, terminal_cost=cost)
+    plan = reg.trajectory([3, 0])
+    assert reg.exact and 0 < plan.x[0, -1] < 2
+    assert (plan.x[:, :-1] ** 2).sum() + (plan.u**2).sum() + cost(plan.x[:, -1]) == pytest.approx(
+        reg.value([3, 0])
+    )
+
+
+def test_a_batch_that_goes_wrong_only_when_it_is_large_is_caught():
+    saturating = lambda x: np.sin(x[0]) + (np.size(x) > 20)
+    assert_allclose(cm.payoffs.Opaque(saturating)(np.zeros((1, 50))), 0)
+
+
+def test_a_domain_error_is_known_by_where_it_arises_and_not_by_its_words():
+    def strict(x):
+        if abs(x[0]) > 1e3:
+            raise ValueError("math domain error")
+        return math.cos(x[0])
+
+    solve = lambda f: cm.maxplus_regulator((0, 1), 0, 1, f, horizon=1).value(0)
+    assert solve(lambda x: math.log(math.exp(-(x[0] ** 2)))) == pytest.approx(0)
+    with pytest.raises(ValueError, match="math domain error"):
+        solve(strict)

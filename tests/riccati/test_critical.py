@@ -6,6 +6,7 @@ import pytest
 
 import control_maxplus as cm
 
+from ..support import plants
 from ..support.reference import THIRD, Case
 
 
@@ -28,6 +29,8 @@ def test_is_where_the_stacked_problem_stops_being_concave(rng, horizon, stretch)
 @pytest.mark.parametrize(
     "args, expected",
     [
+        (((0, 1), 1), 1),
+        (((0, 1), 1, 9), 1),
         (((0.5, 1), 1, 0), 0),
         (((0.5, 1), 1, 1), 0),
         (((0.5, 1), -1), 0),
@@ -63,3 +66,21 @@ def test_an_unseen_unstable_mode_needs_a_payoff_that_holds_it():
     with pytest.raises(cm.ConvergenceError):
         cm.maxplus_regulator((2, 1), 0, 1)
     assert cm.maxplus_regulator((2, 1), 0, 1, -1).value(1) == pytest.approx(-1.5)
+
+
+@pytest.mark.parametrize("name", plants.ENGINEERING)
+def test_is_the_norm_of_the_toeplitz_matrix_on_engineering_plants(name):
+    plant, C = plants.ENGINEERING[name], np.eye(plants.ENGINEERING[name].nstates)[0]
+    pulse = [C @ np.linalg.matrix_power(plant.A, k) @ plant.B for k in range(39)]
+    toeplitz = np.block([[pulse[i - j] * (i >= j) for j in range(39)] for i in range(39)])
+    assert cm.critical_gamma(plant, np.outer(C, C), 40) == pytest.approx(
+        np.linalg.norm(toeplitz, 2), rel=1e-6
+    )
+
+
+def test_on_slow_and_clustered_poles():
+    G = plants.companion([1], [1, 4, 6, 4, 1], 0.01)
+    assert cm.critical_gamma(G, G.C.T @ G.C) == pytest.approx(1, rel=1e-5)
+    assert cm.critical_gamma(plants.springs(12, 0.01, 0.001), np.diag(np.eye(12)[-1])) == pytest.approx(
+        271.566728, rel=1e-6
+    )

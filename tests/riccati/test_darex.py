@@ -1,5 +1,6 @@
 """The DAREX problems of Benner, Laub and Mehrmann, read from SciPy's installed tests."""
 
+import itertools
 from decimal import Decimal, localcontext
 
 import control as ct
@@ -40,3 +41,15 @@ def test_as_accurate_as_the_better_back_end(case):
     truth = exact(*case, theirs[0]) if n < 50 else np.diag(np.arange(1.0, n + 1))  # the published solution
     errors = [np.linalg.norm(S - truth) / np.linalg.norm(truth) for S in [cm.maxplus_dlqr(*case).S, *theirs]]
     assert errors[0] <= max(10 * min(errors[1:]), 1e-13)
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if len(case[0]) == 4])
+def test_in_every_order_of_the_states_and_without_a_long_double(case, monkeypatch):
+    monkeypatch.setattr(np, "longdouble", np.float64)
+    A, B, Q, R = (np.array(X, float) for X in case)
+    theirs = [ct.dlqr(*case, method=method)[1] for method in ("scipy", "slycot")]
+    truth = exact(*case, theirs[0])
+    allowed = max(10 * min(np.linalg.norm(S - truth) for S in theirs), 1e-13 * np.linalg.norm(truth))
+    for order in itertools.permutations(range(4)):
+        both = np.ix_(order, order)
+        assert np.linalg.norm(cm.maxplus_dlqr(A[both], B[list(order)], Q[both], R).S - truth[both]) <= allowed

@@ -113,7 +113,7 @@ def test_no_other_solver_is_called(monkeypatch):
             cm.ConvergenceError,
             "Q does not see",
         ),
-        ((0.5, 1, 1, -5), cm.UnboundedError, "R has a negative"),
+        ((0.5, 1, 1, -5), cm.UnboundedError, "R has a negative.*saddle point"),
         ((0.5, 1, -1, 1), cm.UnboundedError, "Q is indefinite"),
         ((0.5, 1, 1, 1, 3), cm.UnboundedError, "cross weight N"),
         ((0.5, [1, 1], 1, 0), cm.ConvergenceError, "neither costs"),
@@ -122,3 +122,10 @@ def test_no_other_solver_is_called(monkeypatch):
 def test_says_why_there_is_no_solution(args, error, words):
     with pytest.raises(error, match=words):
         cm.maxplus_dlqr(*args)
+
+
+def test_a_pole_on_the_unit_circle_is_named_and_S_is_not_blamed():
+    with pytest.warns(cm.AccuracyWarning, match="pole lies on the unit circle") as caught:
+        S = cm.maxplus_dlqr([[0, -1], [0, 2]], [[1, 0], [1, 1]], np.diag([1, 0]), [[4, 2], [2, 1]]).S
+    assert "uncertain" not in str(caught[0].message)
+    assert_allclose(S, np.diag([1, 0]), atol=1e-6)

@@ -105,3 +105,62 @@ assert set(vars(control.StateSpace)) - set(before) == {"maxplus_regulator", "max
 assert not {"slycot", "daqp", "tqdm", "clarabel"} & (set(sys.modules) - loaded)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def simulated(K, x, steps, reference=0, limit=np.inf, discount=1, drift=0):
+    paid, x = 0, np.array(x, float)
+    for k in range(steps):
+        u = np.clip(-K @ (x - reference), -limit, limit)
+        paid, x = (
+            paid + discount**k * ((x - reference) @ (x - reference) + u @ u),
+            cart().A @ x + cart().B @ u + drift,
+        )
+    return paid
+
+
+@pytest.mark.parametrize("horizon", [60, np.inf])
+@pytest.mark.parametrize("more", [{}, {"limit": 0.5}, {"discount": 0.9, "drift": np.array([0, 0.01])}])
+def test_the_rival_gets_the_set_point_and_is_clipped(horizon, more):
+    keywords = {"input_limits": (-0.5, 0.5)} if "limit" in more else more
+    both = cm.compare(cart(), 1, 1, x0=[-2, 0], horizon=horizon, reference=[1, 0], **keywords)
+    assert both.cost["dlqr"] == pytest.approx(
+        simulated(both.K["dlqr"], [-2, 0], min(horizon, 900), [1, 0], **more), rel=1e-9
+    )
+    assert both.cost["maxplus"] <= both.cost["dlqr"] * (1 + 1e-12) and not both.broken
+
+
+def test_the_limits_that_the_rival_breaks_are_reported():
+    both = cm.compare(cart(), 1, 1, x0=[3, 0], horizon=60, state_limits=([-9, -0.5], 9))
+    assert list(both.broken) == ["dlqr"] and "state_limits from step 2" in str(both)
+
+
+def test_a_set_point_that_costs_for_ever_costs_every_design_infinity():
+    both = cm.compare((0.5, 1), 1, 1, x0=0, reference=1)
+    assert both.cost == {"dlqr": np.inf, "maxplus": np.inf} and not both.errors
+
+
+def test_varying_data():
+    both = cm.compare(cm.Varying([1.0, 2, 3]), 1, 1, 1, x0=1, horizon=3)
+    K = both.K["dlqr"].item()
+    assert both.cost["dlqr"] == pytest.approx((1 + K**2) * (1 + (1 - K) ** 2 * (1 + (2 - K) ** 2)))
+
+
+@pytest.mark.parametrize("radius, met", [(0.4, False), (0.6, True)])
+def test_the_rival_is_judged_against_a_ball(radius, met):
+    both = cm.compare((0, 1), 1, 1, x0=0, horizon=1, target=cm.targets.Ball(0.5, radius))
+    assert np.isfinite(both.cost["dlqr"]) == met
+
+
+def test_nothing_is_solved_twice():
+    calls = []
+    cost = cm.payoffs.Opaque(lambda x: calls.append(x[0].size) or two_bays(x))
+    cm.maxplus_dlqr(cart(), 1, 1, horizon=20, terminal_cost=cost).value([0, 0])
+    once = sum(calls)
+    cm.compare(cart(), 1, 1, x0=[0, 0], horizon=20, terminal_cost=cost).plot()
+    assert sum(calls) - once < 1.1 * once
+
+
+def test_the_table_gives_times_in_milliseconds():
+    both = cm.compare((1, 1), 1, 1)
+    both.time["dlqr"] = 0.25
+    assert "250 ms" in str(both)

@@ -1,0 +1,125 @@
+"""The input for one state, by the fewest operations: what a control loop asks for at every step.
+
+All that does not depend on the state is multiplied out beforehand. A shortcut is built only where its
+matrices are well conditioned, and it declines a state whose answer fails its check.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._envelope.closed_form import ClosedForm
+from .._envelope.convex import Convex
+from .._numerics.linalg import Array
+from .._problem.problem import Problem
+from .interface import TRUSTED
+from .stage import Stage
+from .window import Window
+
+# From one state: the input and the final state, which is None if no function needs to be asked about it.
+Shortcut = Callable[[Array], tuple[Array, Array | None] | None]
+
+SOUND = (
+    TRUSTED / 1e3
+)  # an error that no state can magnify past what is trusted, but by cancellation in the input
+_MAX_PIECES = 64
+
+
+class _Map:
+    """A matrix on the deviations of one step, as a function of the true state."""
+
+    def __init__(self, problem: Problem, step: int, matrix: Array, constant: Array | float = 0.0) -> None:
+        self.matrix = np.ascontiguousarray(matrix[:, : problem.n])
+        self.origin = None if problem.reference is None else problem.state_origin(step)
+        self.constant = matrix[:, problem.n :].sum(axis=1) + constant
+
+    def __call__(self, x: Array) -> Array:
+        return self.matrix.dot(x if self.origin is None else x - self.origin) + self.constant
+
+
+class Affine:
+    def __init__(
+        self, problem: Problem, step: int, gain: Array, ends: Array | None = None, horizon: int = 0
+    ) -> None:
+        self.inputs = _Map(problem, step, gain, problem.input_origin(step))
+        self.ends = None if ends is None else _Map(problem, step, ends, problem.state_origin(horizon))
+
+    def __call__(self, x: Array) -> tuple[Array, Array | None]:
+        return self.inputs(x), self.ends and self.ends(x)
+
+
+class BestPiece:
+    """The pieces share their curvature, so their inputs differ by constants and their values by affine functions."""
+
+    def __init__(
+        self, problem: Problem, step: int, stage: Stage, solver: ClosedForm, gain: Array, push: Array
+    ) -> None:
+        values, moves, ends, slopes = solver.pieces(stage.origin, slice(None))
+        moved, pull = solver.sensitivity() @ stage.F, push @ stage.to_costates
+        scores = (slopes - slopes[:, :1]).T @ stage.F
+        self.all = _Map(problem, step, np.vstack([gain + pull @ moved, stage.F + solver.L @ moved, scores]))
+        self.m, self.stop = problem.m, problem.m + problem.n
+        self.all.constant[self.stop :] += values
+        self.offsets = np.vstack([pull @ moves + problem.input_origin(step)[:, None], ends]).T.copy()
+
+    @staticmethod
+    def fits(stage: Stage, error: float) -> bool:
+        solver, sigma = stage.solver, stage.factor.sigma
+        if not isinstance(solver, ClosedForm) or solver.flat or solver.stiff or solver.count > _MAX_PIECES:
+            return False
+        return solver.curvature.concave and max(error, stage.stretch.error / sigma.min(initial=1.0)) < SOUND
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        found = self.all(x)
+        found = found[: self.stop] + self.offsets[found[self.stop :].argmax()]
+        return found[: self.m], found[self.m :]
+
+
+class NearestFeasible:
+    """Under limits and a quadratic terminal payoff, the best move is the shortest that meets every row."""
+
+    def __init__(self, problem: Problem, step: int, window: Window, solver: Convex, origin: Array) -> None:
+        assert solver.program is not None and problem.limits is not None
+        rows, m = solver.rows.A, problem.m
+        levels, constant = np.vstack([rows @ window.F, window.levels]), np.zeros(len(solver.lower))
+        constant[: len(rows)] = rows @ origin[:, 0]
+        lower, upper = solver.lower[:, 0] - constant, solver.upper[:, 0] - constant
+        live, dead, lengths = solver.live, solver.dead, solver.lengths
+        # How much room each row has above and below, with no move at all.
+        matrix = np.vstack(
+            [
+                window.run.gains[0],
+                -levels[live] / lengths,
+                levels[live] / lengths,
+                -levels[dead],
+                levels[dead],
+            ]
+        )
+        room = [
+            problem.input_origin(step),
+            upper[live] / lengths[:, 0],
+            -lower[live] / lengths[:, 0],
+            upper[dead],
+            -lower[dead],
+        ]
+        self.all = _Map(problem, step, matrix, np.concatenate(room))
+        self.program, self.m, self.stop = solver.program, m, m + 2 * len(lengths)
+        self.first, self.fixed = window.first_deviation(np.eye(m)), bool(dead.size)
+        self.lower, self.upper = (side[step % len(side)] for side in problem.limits.input_box)
+
+    @staticmethod
+    def fits(window: Window, solver: object, error: float) -> bool:
+        if not isinstance(solver, Convex) or solver.program is None or not len(solver.A):
+            return False
+        bare = solver.smooth.constant and solver.graph is None and not solver.rows.margins.any()
+        return bare and window.middle.stop == window.head and error < SOUND
+
+    def __call__(self, x: Array) -> tuple[Array, None] | None:
+        found = self.all(x)
+        if self.fixed and found[self.stop :].min() < 0:
+            return None
+        move = self.program.shortest(found[self.m : self.stop])
+        if move is None:
+            return None
+        inputs = found[: self.m] + self.first.dot(move[: self.m])
+        return np.minimum(np.maximum(inputs, self.lower), self.upper), None

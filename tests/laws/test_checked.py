@@ -1,0 +1,222 @@
+"""No silent wrong number, on the plants that engineers have."""
+
+import itertools
+from decimal import Decimal
+
+import control as ct
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import control_maxplus as cm
+from control_maxplus._riccati import work
+from control_maxplus.payoffs import Affine, Norm, Quadratic
+from control_maxplus.targets import Ball, Box, Point, Polytope
+
+from ..support import exact, plants
+from ..support.plants import CART, ENGINEERING, chain, pendulum, rod, springs
+from ..support.verdicts import verdicts
+
+FAST = plants.companion([1], [1, 4, 6, 4, 1], 0.01)
+
+
+@pytest.mark.parametrize("name", ENGINEERING)
+def test_every_payoff_and_target(name, rng):
+    found = dict(verdicts(ENGINEERING[name], rng))
+    assert {
+        case: verdict for case, verdict in found.items() if verdict not in ("right", "out of reach")
+    } == {}
+
+
+@pytest.mark.parametrize("name", ["cart", "pitch", "4 masses", "motor in mixed units", "companion, fast"])
+@pytest.mark.parametrize("margin", [1e-2, 1e-6, 1e-9])
+def test_the_worst_case_near_the_critical_gamma(name, margin, rng):
+    plant, horizon = ENGINEERING[name], 30
+    Phi, x = np.eye(plant.nstates), rng.normal(size=plant.nstates)
+    critical = cm.critical_gamma(plant, Phi, horizon)
+    gamma = critical * (1 + max(margin, 3e-8 * name.startswith("companion")))
+    answer = exact.Exact(plant.A, plant.B, -Phi, gamma**2 * np.eye(1), horizon, x)
+    assert cm.maxplus_regulator(plant, Phi, gamma, horizon=horizon).value(x) == pytest.approx(
+        -float(answer.free) / 2, rel=1e-6
+    )
+    for keywords, cost in [
+        ({"payoff": -Norm(1)}, answer.one_norm(2, 0 * x)),
+        ({"target": Ball(0, 1e3)}, answer.round(1e3, 0 * x, True)),
+    ]:
+        assert cm.maxplus_regulator(plant, Phi, gamma, horizon=horizon, **keywords).value(x) == pytest.approx(
+            -cost / 2, rel=1e-6
+        )
+    with pytest.raises(cm.UnboundedError, match="too small"):
+        cm.maxplus_regulator(plant, Phi, critical * (1 - 1e-6), horizon=horizon)
+
+
+@pytest.mark.parametrize("name", ENGINEERING)
+def test_gains_beside_the_recursion_in_120_digits(name):
+    plant, horizon = ENGINEERING[name], 60
+    A, B, Q = exact.long(plant.A), exact.long(plant.B), exact.long(np.eye(plant.nstates))
+    S, expected = 1000 * Q, []
+    for _ in range(horizon):
+        K = exact.solve(exact.long(np.eye(plant.ninputs)) + B.T @ S @ B, B.T @ S @ A)
+        S = Q + K.T @ K + (A - B @ K).T @ S @ (A - B @ K)
+        expected.insert(0, (K.astype(float), S.astype(float)))
+    reg = cm.maxplus_dlqr(plant, 1, 1, horizon=horizon, terminal_cost=1000)
+    gains = reg.gains()
+    for (K, S), found in zip(
+        [expected[0], *expected], [(reg.K, reg.S), *zip(gains.K, gains.S, strict=False)], strict=True
+    ):
+        root = np.sqrt(S.diagonal())
+        assert_allclose(found[1] / np.outer(root, root), S / np.outer(root, root), atol=1e-7)
+        assert_allclose(found[0] / root, K / root, atol=1e-6 * np.abs(K / root).max())
+
+
+@pytest.mark.parametrize("n, horizon", [(20, 20), (40, 39), (90, 30)])
+def test_a_norm_of_barely_reachable_states(n, horizon):
+    plant, x = rod(n), np.ones(n)
+    reg = cm.maxplus_dlqr(plant, 1, 1, horizon=horizon, terminal_cost=Norm(1))
+    plan = reg.trajectory(x)
+    assert (plan.x[:, :-1] ** 2).sum() + (plan.u**2).sum() + np.abs(plan.x[:, -1]).sum() == pytest.approx(
+        reg.value(x), rel=1e-10
+    )
+    assert n > 40 or reg.value(x) == pytest.approx({20: 333.25151946971, 40: 1348.8293491187}[n], rel=1e-10)
+
+
+def test_a_batch_is_repaired_as_its_states_are(rng):
+    reg, x = cm.maxplus_dlqr(FAST, 1, 1, horizon=200, terminal_cost=Norm(1, 1)), rng.normal(size=(4, 40))
+    expected = [
+        exact.Exact(FAST.A, FAST.B, np.eye(4), np.eye(1), 200, one).one_norm(1, np.ones(4)) for one in x.T[:2]
+    ]
+    assert_allclose(reg.value(x)[:2], expected, rtol=1e-7)
+
+
+def test_a_value_that_cancels_on_the_infinite_horizon():
+    x, expected = np.ones(4), exact.Exact(FAST.A, FAST.B, np.eye(4), np.eye(1), 400, np.ones(4)).free
+    assert cm.maxplus_dlqr(FAST, 1, 1).value(x) == pytest.approx(float(expected), rel=1e-7)
+
+
+@pytest.mark.parametrize("c", [1, 2, 3, 7, 11.3])
+def test_a_perfect_square_costs_nothing(c):
+    assert cm.maxplus_dlqr(0, 2, c, c, -c, horizon=60).value(1) == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("horizon", [10, 30])
+def test_free_inputs_that_cancel_an_unstable_zero(horizon):
+    Q = np.diag([1.0, 0, 0])
+    assert cm.maxplus_dlqr(chain(3, 0.1), Q, 0, horizon=horizon, terminal_cost=100 * Q).value(
+        [1, 1, 1]
+    ) == pytest.approx(1)
+
+
+def test_nothing_costs_anything():
+    reg = cm.maxplus_dlqr(CART, 0, 0, horizon=10, target=Point([1, 0]))
+    assert_allclose(reg.trajectory([0, 0]).x[:, -1], [1, 0], atol=1e-9)
+    assert reg.value([0, 0]) == pytest.approx(0, abs=1e-12)
+
+
+def test_minimum_energy():
+    reg = cm.maxplus_dlqr(pendulum(0.1), 0, 1, horizon=25, terminal_cost=100 * Norm(1))
+    assert reg.value([0.1, 0]) == pytest.approx(17.637118722966, rel=1e-10)
+    assert cm.maxplus_dlqr(pendulum(0.1), 0, 1, horizon=10**9, terminal_cost=100 * Norm(2)).value(
+        [0.1, 0]
+    ) == pytest.approx(17.6371187, rel=1e-6)
+    plant, far = chain(8, 0.1), np.eye(8)[0]
+    expected = exact.Exact(plant.A, plant.B, np.zeros((8, 8)), np.eye(1), 1000, 0 * far).one_norm(100, far)
+    assert cm.maxplus_dlqr(plant, 0, 1, horizon=1000, terminal_cost=100 * Norm(1, far)).value(
+        0 * far
+    ) == pytest.approx(expected, abs=1e-18)
+
+
+def test_a_bounded_target_on_a_mode_that_is_let_go():
+    """Ending anywhere beyond 1 is free, since the plant runs there by itself."""
+    assert cm.maxplus_dlqr(2, 1, 0, 1, horizon=40, target=Box(1, np.inf)).value(1) == pytest.approx(
+        0, abs=1e-12
+    )
+
+
+def test_a_set_is_reachable_if_its_centre_is():
+    value = lambda target: cm.maxplus_dlqr(chain(6, 0.1), 1, 1, horizon=6, target=target).value(np.eye(6)[0])
+    diamond = Polytope(list(itertools.product((1, -1), repeat=6)), np.full(64, 0.1))
+    assert value(Box(-0.1, 0.1)) <= value(Ball(0, 0.1)) <= value(diamond) <= value(Point(0)) < np.inf
+
+
+@pytest.mark.parametrize("n", [6, 8, 12])
+@pytest.mark.parametrize("end", [0, 0.5])
+def test_the_policy_holds_at_every_state_of_its_own_trajectory(n, end):
+    reg = cm.maxplus_dlqr(springs(n, 0.1), 1, 1, horizon=100, target=Point(end * np.eye(n)[0]))
+    plan = reg.trajectory(np.ones(n))
+    for k in range(100 - n - 2, 100):
+        assert_allclose(reg.policy(plan.x[:, k], k), plan.u[:, k], atol=1e-3 * np.abs(plan.u).max())
+
+
+@pytest.mark.parametrize("miss, reached", [(1e-11, True), (1e-7, False)])
+def test_what_counts_as_met(miss, reached):
+    for target in (Point([1, 0]), Box([0, -1], [1, 1]), Ball([0, 0], 1)):
+        value = cm.maxplus_dlqr(np.eye(2), [0, 1], 1, 1, horizon=3, target=target).value([1 + miss, 0])
+        assert np.isfinite(value) == reached
+
+
+def test_a_faint_input_still_counts():
+    B = np.array([[1, 1], [1, 1 + 2.0**-30]])
+    reg = cm.maxplus_dlqr(np.eye(2), B, 0, 1, horizon=1, terminal_cost=1e12 * Norm(1, [0, 2.0**-30]))
+    assert reg.value([0, 0]) == pytest.approx(2, rel=1e-4)
+    searched = cm.maxplus_dlqr(
+        np.eye(2),
+        B,
+        0,
+        1,
+        horizon=1,
+        terminal_cost=cm.payoffs.Opaque(lambda x: 0),
+        target=Point([0, 2.0**-20]),
+    )
+    assert searched.value([0, 0]) == pytest.approx(2.0**21, rel=1e-5)
+
+
+def test_where_it_cannot_be_repaired_it_says_by_how_much(monkeypatch):
+    monkeypatch.setattr(work, "MAX_WORK", 0)
+    G = ct.ss(ct.tf(1, [1, 4, 6, 4, 1]).sample(0.01))
+    for ask in (
+        lambda reg: reg.value([1, 0, 0, 0]),
+        lambda reg: reg.trajectory([1, 0, 0, 0]),
+        lambda reg: reg.K,
+    ):
+        with pytest.warns(cm.AccuracyWarning, match="uncertain by") as caught:
+            ask(cm.maxplus_dlqr(FAST, FAST.C.T @ FAST.C, 1, horizon=1000, terminal_cost=G.C.T @ G.C))
+        assert caught[0].filename == __file__
+    with pytest.warns(cm.AccuracyWarning, match="critical gamma is uncertain"):
+        cm.critical_gamma(FAST, FAST.C.T @ FAST.C, 300)
+
+
+def test_a_sound_problem_pays_for_no_more_digits(monkeypatch):
+    monkeypatch.setattr(work, "MAX_WORK", 0)
+    for keywords in (
+        {"terminal_cost": 9},
+        {"terminal_cost": Norm(1)},
+        {"target": Point(1)},
+        {"input_limits": (-1, 1)},
+    ):
+        reg = cm.maxplus_dlqr(CART, 1, 1, horizon=50, **keywords)
+        assert np.isfinite(reg.value(np.linspace(-1, 1, 202).reshape(2, -1))).all() and reg.value([0, 0]) >= 0
+        assert np.isfinite(reg.trajectory([1, 0]).x).all()
+
+
+@pytest.mark.parametrize("target", [Point([1e200, 0]), Box([1e200, -1], [2e200, 1]), Ball([1e200, 0], 1)])
+def test_a_target_too_far_for_floating_point_is_not_called_unreachable(target):
+    with pytest.raises(cm.UnboundedError, match="beyond floating point"):
+        cm.maxplus_dlqr(CART, 1, 1, horizon=9, target=target).value([0, 0])
+
+
+def test_the_dual_route_is_repaired_too():
+    solve = lambda method: cm.maxplus_regulator(
+        plants.pitch(0.01), 1, 1, Affine([1, 0, 0]), 3, horizon=3, method=method
+    )
+    assert solve("dual").value(np.ones(3)) == pytest.approx(solve("direct").value(np.ones(3)), rel=1e-7)
+
+
+def test_a_long_undamped_horizon_keeps_its_phase():
+    A = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    power, square, steps = exact.long(np.eye(2)), exact.long(A), 10**12
+    for bit in bin(steps)[:1:-1]:
+        power, square = power @ square if bit == "1" else power, square @ square
+    reg = cm.maxplus_dlqr(A, [0, 0], 0, 1, horizon=steps, terminal_cost=Quadratic(2, [1, 0]))
+    assert reg.value([1, 0]) == pytest.approx(
+        float((power[0, 0] - Decimal(1)) ** 2 + power[1, 0] ** 2), rel=1e-8
+    )
