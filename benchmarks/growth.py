@@ -21,6 +21,53 @@ print(imported - start, time.perf_counter() - imported)
 """
 
 
+def measured(job):
+    """Its time, and its peak memory as tracemalloc counts it, which leaves out Clarabel's own."""
+    seconds = best(job, runs=1)
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return f"{duration(seconds)}, {peak / 1e6:.0f} MB"
+
+
+def tenfold(rng, reg):
+    cart = [[1, 0.1], [0, 1]], [0.005, 0.1]
+
+    def varying(steps):
+        A, B = np.eye(4) + rng.normal(size=(steps, 4, 4)) / 20, rng.normal(size=(steps, 4, 1)) / 10
+        return lambda: cm.maxplus_dlqr(cm.Varying(A), cm.Varying(B), 1, 1, horizon=steps).S
+
+    def limited(start):
+        solve = lambda steps: cm.maxplus_dlqr(
+            cart, 1, 1, horizon=steps, input_limits=(-1, 1), target=cm.targets.Point(1)
+        )
+        return lambda steps: lambda: solve(steps).value(start)
+
+    def throughout(steps):
+        return lambda: cm.maxplus_dlqr(
+            cart, 1, 1, horizon=steps, reference=[2, 0], state_limits=(-1, 1)
+        ).value([0, 0])
+
+    def sweep(count):
+        A, B = rng.normal(size=(count, 4, 4)) / 2, rng.normal(size=(count, 4, 1))
+        return lambda: cm.dlqr_sweep(A, B, 1, 1)
+
+    def proofs(count):
+        x = rng.uniform(-3, 3, (2, count))
+        return lambda: reg.bounds(x)
+
+    header("job", "size", "time and memory", "larger size", "time and memory")
+    for name, job, sizes in [
+        ("varying steps, n = 4", varying, (10**4, 10**5)),
+        ("horizon, limits that bind throughout", throughout, (10**4, 10**5)),
+        ("horizon, limits that bind at both ends", limited([3, 0]), (300, 10**9)),
+        ("designs in a sweep, n = 4", sweep, (10**3, 10**4)),
+        ("states in a batch of proofs", proofs, (10**3, 10**4)),
+    ]:
+        row(name, *(cell for size in sizes for cell in (f"{size:,}", measured(job(size)))))
+
+
 def report():
     # Ten integrators with no state weight never forget, so no doubling is skipped.
     horizons = [10, 10**3, 10**5, 10**7, 10**9]
@@ -46,6 +93,8 @@ def report():
     header("batch", *(f"{count:,}" for count in counts))
     row("time", *times)
     row("peak memory beyond input and output", *peaks)
+
+    tenfold(rng, reg)
 
     # With bytecode cached, as pip leaves it.
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}

@@ -2,7 +2,11 @@
 
 import casadi
 import control.optimal
+import cvxpy
 import numpy as np
+import osqp
+import pyscipopt
+from scipy import sparse
 
 
 def recursion(A, B, Phi, gamma, P, steps):
@@ -39,3 +43,71 @@ def ipopt(sys, Phi, gamma, horizon):
     options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 50}}
     solver = casadi.nlpsol("solver", "ipopt", {"x": casadi.vec(inputs), "p": start, "f": -total}, options)
     return lambda x: -float(solver(x0=0, p=x)["f"])
+
+
+def varying_recursion(A, B, Q):
+    S, R = 0 * Q, np.eye(B[0].shape[1])
+    for a, b in zip(A[::-1], B[::-1], strict=True):
+        Sb = S @ b
+        S = Q + a.T @ (S @ a - Sb @ np.linalg.solve(R + b.T @ Sb, Sb.T @ a))
+        S = (S + S.T) / 2
+    return S
+
+
+def bay(position):
+    return lambda y: 200 * cvxpy.square(y[0] - position) + 50 * cvxpy.square(y[1])
+
+
+def ipopt_two_bays(sys, horizon):
+    """x -> the first input. The solver is built once, with exact derivatives."""
+    start, inputs = casadi.SX.sym("x", 2), casadi.SX.sym("u", horizon)
+    x, cost = start, 0
+    for k in range(horizon):
+        cost, x = cost + casadi.sumsqr(x) + inputs[k] ** 2, sys.A @ x + sys.B @ inputs[k]
+    cost += 200 * casadi.fmin((x[0] - 1) ** 2, (x[0] + 2) ** 2) + 50 * x[1] ** 2
+    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+    solver = casadi.nlpsol("solver", "ipopt", {"x": inputs, "p": start, "f": cost}, options)
+    return lambda x: float(solver(p=x)["x"][0])
+
+
+def osqp_law(sys, limit, horizon, tolerance):
+    """x -> the first input. OSQP is set up once on the sparse problem, and starts from its last answer."""
+    (n, m), eye = sys.B.shape, sparse.eye
+    states = (horizon + 1) * n
+    dynamics = [
+        sparse.kron(eye(horizon + 1, k=-1), sys.A) - eye(states),
+        sparse.kron(eye(horizon + 1, horizon, k=-1), sys.B),
+    ]
+    rows, upper = (
+        sparse.bmat([dynamics, [None, eye(horizon * m)]], "csc"),
+        np.r_[np.zeros(states), np.full(horizon * m, limit)],
+    )
+    lower, solver, size = -upper, osqp.OSQP(), rows.shape[1]
+    settings = {"eps_abs": tolerance, "eps_rel": tolerance, "verbose": False, "max_iter": 10**6}
+    solver.setup(eye(size, format="csc"), np.zeros(size), rows, lower, upper, **settings)
+
+    def law(x):
+        lower[:n] = upper[:n] = -x
+        solver.update(l=lower, u=upper)
+        return solver.solve(raise_error=True).x[states : states + m].copy()
+
+    return law
+
+
+def scip(Q):
+    """x -> value for the kinked payoff. SCIP is handed the problem already reduced to the final state, and a box."""
+    H, F, L = Q[:2, :2], Q[2:, :2], np.linalg.cholesky(Q[2:, 2:])
+
+    def value(x):
+        model = pyscipopt.Model()
+        model.hideOutput()
+        v, y = [model.addVar(lb=-16, ub=16) for _ in range(2)], [model.addVar(lb=None) for _ in range(3)]
+        for entry, centre, reach in zip(y, F @ x, L, strict=False):
+            model.addCons(entry == centre + reach[0] * v[0] + reach[1] * v[1])
+        model.addCons(y[2] >= (v[0] ** 2 + v[1] ** 2) / 2 - 3 * abs(y[1] + 1) * abs(pyscipopt.sin(y[0] - 1)))
+        model.setObjective(y[2])
+        model.setParams({"limits/gap": 1e-6, "limits/time": 5})
+        model.optimize()
+        return x @ H @ x / 2 - model.getObjVal()
+
+    return value

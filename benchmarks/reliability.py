@@ -1,4 +1,4 @@
-"""How often the search finds the optimum of a plain function, as the dimension grows."""
+"""How often the search finds the optimum of a function that it cannot read, as the dimension grows."""
 
 import warnings
 
@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 from timing import header, row
 
 import control_maxplus as cm
-from control_maxplus.payoffs import Affine, Maximum, Norm, Quadratic
+from control_maxplus.payoffs import Affine, Maximum, Norm, Opaque, Quadratic
 
 DIMENSIONS = (1, 2, 3, 4, 6, 8, 12, 20)
 
@@ -17,7 +17,7 @@ def twin(n, rng, payoff=None, target=None, hidden=None):
     """A structured problem for the truth, and the same with its structure hidden."""
     problem, x = worst_case_problem(n, max(1, n // 2), rng, reach=2), 2 * rng.normal(size=n)
     truth = cm.maxplus_regulator(*problem, payoff, horizon=8, target=target).value(x)
-    return (*problem, hidden or (lambda y: payoff(y))), 8, x, truth
+    return (*problem, Opaque(hidden or payoff)), 8, x, truth
 
 
 def wells(n, rng):
@@ -47,7 +47,12 @@ def ripples(n, rng):
         loss = lambda v, centre=centre, phase=phase: v**2 / 2 - wave(centre + v, phase)
         best = line[loss(line).argmin()]
         truth -= minimize_scalar(loss, bounds=(best - 0.01, best + 0.01), options={"xatol": 1e-10}).fun
-    return ((np.eye(n) / 2, np.eye(n)), 0, 1, lambda y: wave((axes @ y).T, phases).sum(axis=-1)), 1, x, truth
+    return (
+        ((np.eye(n) / 2, np.eye(n)), 0, 1, Opaque(lambda y: wave((axes @ y).T, phases).sum(axis=-1))),
+        1,
+        x,
+        truth,
+    )
 
 
 def tally(family, n, effort, trials):

@@ -1,16 +1,21 @@
-"""Print the tables of docs/performance.md:  python benchmarks/run.py [speed] [growth] [reliability] [qp_solvers]"""
+"""Print the tables of docs/performance.md:  python benchmarks/run.py [part ...]
+
+The parts are speed, in_use, growth, accuracy, proofs, reliability and qp_solvers.
+"""
 
 import importlib
 import os
 import platform
 import sys
 from importlib.metadata import version
+from pathlib import Path
 
-PARTS = ["speed", "growth", "reliability", "qp_solvers"]
+PARTS = ["speed", "in_use", "growth", "accuracy", "proofs", "reliability", "qp_solvers"]
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):
         sys.exit(__doc__)
+    sys.path.append(str(Path(__file__).parents[1]))  # for the plants and the exact answers of the tests
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "control", "slycot"))
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {libraries}")
     for part in sys.argv[1:] or PARTS:

@@ -61,7 +61,7 @@ class BatchFunction:
         sample = range(count) if everywhere else (values.argmax(), values.argmin(), count * 5 // 13)
         return values if all(self.agrees(x[:, i], values[i]) for i in sample) else None
 
-    def agrees(self, state: Array, value: float) -> bool:
+    def agrees(self, state: Array, value: float, terms: Callable[[Array], float] | None = None) -> bool:
         """Whether another way to compute the function, which gave `value`, is the same but for round-off."""
         single = self._one(state.copy())
         gap = abs(single - value)
@@ -70,6 +70,8 @@ class BatchFunction:
             or gap <= _AGREEMENT * abs(single) < np.inf
             or (single != single and value != value)
         ):
+            return True
+        if terms is not None and gap <= _NUDGE * terms(state):
             return True
         # On the edge of a jump, or deep in a sine, the order of a sum is enough to part the two.
         nudges = 1 + _NUDGE * np.random.default_rng(0).normal(size=(8, len(state)))

@@ -99,6 +99,18 @@ class Graph:
         result = self.fold(lambda node, values: y[node[1]] if node[0] == "var" else apply(node, values))
         return result if y.dtype.kind == "O" else result + np.zeros(y.shape[1:])
 
+    def largest_term(self, y: Array) -> float:
+        """The largest finite term of any sum, at one state. Round-off is relative to it, however they cancel."""
+        terms = [0.0]
+
+        def noting(node: Node, values: list[Any]) -> Any:
+            if node[0] == "linear":
+                terms.extend([node[2], *(factor * values[index] for index, factor in node[1])])
+            return y[node[1]] if node[0] == "var" else apply(node, values)
+
+        self.fold(noting)
+        return float(np.abs(np.nan_to_num(terms, posinf=0, neginf=0)).max())
+
     @cached_property
     def factored(self) -> tuple["Graph", Array]:
         """g and C with f(y) = g(C y), where each row of C is a combination of states that the graph forms."""

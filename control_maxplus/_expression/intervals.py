@@ -34,6 +34,7 @@ _SMOOTH: dict[str, tuple[Callable[[Array], Array], float, float]] = {
     "arccosh": (lambda t: (t * t - 1) ** -0.5, 1, _INF),
     "arctanh": (lambda t: 1 / (1 - t * t), -1, 1),
 }
+TWO_SIDED = "absolute", "max", "positive", "nonnegative", "floor"
 _NO_PHASE = 1e9  # beyond this, round-off blurs where the peaks of a sine lie
 
 
@@ -55,9 +56,13 @@ class Enclosure:
 
 
 class Evaluation:
-    """One pass over a graph, on the boxes low <= z <= high. Its variables are offsets + rows @ z."""
+    """One pass over a graph, on the boxes low <= z <= high. Its variables are offsets + rows @ z.
 
-    def __init__(self, rows: Array, offsets: Array, low: Array, high: Array) -> None:
+    With a `side` of 1 or -1, the first kink or jump that crosses each box is taken on that side throughout.
+    The result then encloses the function wherever `guard` is at least zero, and the two sides cover the box.
+    """
+
+    def __init__(self, rows: Array, offsets: Array, low: Array, high: Array, side: int = 0) -> None:
         self.radius = (high - low) / 2
         rising, falling = np.maximum(rows, 0), np.minimum(rows, 0)
         self.lows, self.highs = (
@@ -67,10 +72,22 @@ class Evaluation:
         self.middles = offsets + rows @ ((low + high) / 2)
         self.slopes = np.zeros((len(rows), len(low) + 1, 1))
         self.slopes[:, :-1, 0] = rows
+        self.side, self.undivided = side, np.full(low.shape[1], bool(side))
+        self.guard = Enclosure(1.0, 1.0, 1.0, np.zeros((len(low) + 1, 1)))
         self.blame: Any = 0.0  # for each side of each box, its share in the jumps
 
     def of(self, graph: Graph) -> Enclosure:
-        return graph.fold(self._node)
+        return graph.fold(self._on_one_side if self.side else self._node)
+
+    def _on_one_side(self, node: Node, earlier: list[Any]) -> Enclosure:
+        result, choice = self._node(node, earlier), _choice(node, earlier)
+        if choice is None:
+            return result
+        test, above, below, possible = choice
+        divided = self.undivided & possible & (test.low <= 0) & (test.high >= 0) & np.logical_not(result.hole | test.hole)
+        self.undivided = self.undivided & ~divided
+        self.guard = _either(divided, _combined([(test, self.side)]), self.guard)
+        return _either(divided, above if self.side > 0 else below, result)
 
     def _node(self, node: Node, earlier: list[Any]) -> Enclosure:
         kind = node[0]
@@ -146,6 +163,34 @@ def _times(a: Enclosure, centre: Any, radius: Any) -> tuple[Any, Any]:
 
 def _chained(a: Enclosure, low: Any, high: Any, middle: Any, centre: Any, radius: Any) -> Enclosure:
     return Enclosure(low, high, middle, *_times(a, centre, radius), a.hole)
+
+
+def _constant(value: Any) -> Enclosure:
+    return Enclosure(value, value, value, 0.0)
+
+
+def _combined(parts: list[tuple[Enclosure, float]]) -> Enclosure:
+    return _linear(("linear", tuple(enumerate(factor for _, factor in parts)), 0.0), [part for part, _ in parts])
+
+
+def _either(where: Array, a: Enclosure, b: Enclosure) -> Enclosure:
+    return Enclosure(*(np.where(where, getattr(a, name), getattr(b, name)) for name in Enclosure.__slots__))
+
+
+def _choice(node: Node, earlier: list[Any]) -> tuple[Enclosure, Enclosure, Enclosure, Any] | None:
+    """For a node with two sides: the test, the node where that is above and below zero, and where there are just two."""
+    kind = node[0]
+    if kind not in TWO_SIDED or len(node) > 3:
+        return None
+    a = earlier[node[1]]
+    if kind == "absolute":
+        return a, a, _combined([(a, -1.0)]), True
+    if kind == "max":
+        return _combined([(a, 1.0), (earlier[node[2]], -1.0)]), a, earlier[node[2]], True
+    if kind == "floor":
+        step = np.floor(a.high)
+        return _combined([(a, 1.0), (_constant(step), -1.0)]), _constant(step), _constant(step - 1), np.floor(a.low) == step - 1
+    return a, _constant(1.0), _constant(0.0), True
 
 
 def _absolute(a: Enclosure) -> Enclosure:

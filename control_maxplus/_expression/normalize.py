@@ -88,11 +88,10 @@ class Builder:
 
     def divide(self, a: int, b: int) -> int:
         (top, factor), (terms, constant) = self.unscaled(a), self.terms(b)
-        if (
-            self.nodes[top][0] == "exp" and list(terms) == [top] and constant
-        ):  # a logistic curve, without inf / inf
-            falling = self.node("exp", self.scaled(self.nodes[top][1], -1.0))
-            return self.scaled(self.power(self.sum([(falling, constant)], terms[top]), -1.0), factor)
+        if top in terms and all(self.nodes[term][0] == "exp" for term in terms):  # a logistic curve, without inf / inf
+            exponents = [(self.nodes[term][1], own) for term, own in terms.items()] + [(self.constant(0.0), constant)]
+            ratios = [(self.node("exp", self.sum([(t, 1.0), (self.nodes[top][1], -1.0)])), own) for t, own in exponents if own]
+            return self.scaled(self.power(self.sum(ratios), -1.0), factor)
         return self.multiply(a, self.power(b, -1.0))
 
     def power(self, a: int, exponent: float) -> int:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import BoundaryNorm
 from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter
 
-from .._numerics.linalg import Array
+from .._numerics.linalg import EPS, Array
 
 _BANDS = 20
 _BLANK = {"facecolor": "0.88", "edgecolor": "0.6", "hatch": "//", "linewidth": 0}
@@ -32,7 +33,8 @@ def draw_map(ax: Any, axes: list[Array], values: Array, label: str, signed: bool
         options = {"levels": levels, "norm": BoundaryNorm(levels, 256), "cmap": "viridis"}
     contours = ax.contourf(*axes, np.ma.masked_invalid(values), **options)
     ticks = np.linspace(-top, top, 5) if signed else None
-    ax.figure.colorbar(contours, ax=ax, label=label, format="%.3g", ticks=ticks)
+    shown = FuncFormatter(lambda tick, _: f"{tick if abs(tick) > EPS * np.abs(finite).max() else 0:.3g}")
+    ax.figure.colorbar(contours, ax=ax, label=label, format=shown, ticks=ticks)
     return [contours]
 
 

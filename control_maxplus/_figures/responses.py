@@ -50,13 +50,19 @@ def response_plot(
     entries = {
         text: handle for one in axes for handle, text in zip(*one.get_legend_handles_labels(), strict=True)
     }
-    axes[0].legend(entries.values(), entries, fontsize="small")
+    above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2, "frameon": False} if alone else {}
+    axes[0].legend(entries.values(), entries, fontsize="small", **above)
     axes[-1].set_xlabel(f"time{note}")
     return control_plot(drawn, axes, (len(axes), 1))
 
 
 def _mark(ax: Any, time: Array, line: Array, text: str, style: str) -> None:
-    line = np.where(np.isfinite(line), line, np.nan)
+    low, high = ax.get_ylim()
+    line = np.where(
+        np.abs(line - (low + high) / 2) < 2 * (high - low), line, np.nan
+    )  # a far one would flatten the signal
+    if np.isnan(line).all():
+        return
     marker = "x" if np.isnan(line[1:-1]).any() else ""  # a limit at a single step has no line
     color = "firebrick" if text == "limit" else "0.4"
     ax.plot(time, line, ":", marker=marker, color=color, linewidth=1.3, label=text, drawstyle=style)

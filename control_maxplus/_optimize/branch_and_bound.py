@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._expression.graph import Graph
+from .._expression.intervals import TWO_SIDED
 from .._numerics.linalg import Array, chunks, squared_norm
 from .._problem.region import Region
 from .boxes import Boxes
-from .relaxation import Relaxation
+from .relaxation import Bounds, Relaxation
 from .search.cma_es import FAR, runs_away
 from .search.objective import Objective
 from .search.points import Points
@@ -19,6 +20,8 @@ _BOXES = 400_000  # bounded for each problem, at an effort of 1: about a second 
 _LARGE_GRAPH = 60  # nodes. A larger graph gets fewer boxes, so that a proof takes no longer to fail
 _ROUND = 320  # boxes that a round can bound for little more than NumPy's overhead
 _NUMBERS = 2**22  # held at once, in the queue and again in a round: 32 MB
+_EASY = 1200  # boxes. A problem that needs more is worth bounds that cost three times as much
+_GOLDEN = 0.381966
 _STATES = 512  # proved together
 _SMALLEST_GAP = 1e-15  # for a problem whose values are all zero
 
@@ -44,6 +47,7 @@ class BranchAndBound:
         rows = len(self.model.faces) + (0 if objective.cuts is None else len(objective.cuts.offsets))
         self.budget = effort * _BOXES * min(1.0, _LARGE_GRAPH / (nodes + rows))
         self.round = max(64, min(2**14, _NUMBERS // ((2 * d + 5) * (nodes + 2 * rows))))
+        self.kinked = any(node[0] in TWO_SIDED for node in self.model.graph.nodes)
         self.gap = 0.0  # an absolute gap that will do, where the caller has one
 
     def prove(self, states: Array, known: Points | None = None) -> Proof:
@@ -132,12 +136,25 @@ class BranchAndBound:
     def _bounded(self, boxes: Boxes) -> Boxes:
         bounds = self.model.bound(boxes)
         middle = (boxes.low + boxes.high) / 2
+        if self.kinked and self.spent[boxes.owner].max() > _EASY:
+            self._take_sides(boxes, bounds)
         boxes.ceiling = bounds.ceiling
         boxes.gain = np.where((boxes.low < middle) & (middle < boxes.high), bounds.gain, 0.0)
         self.spent += np.bincount(boxes.owner, minlength=len(self.spent))
         values = np.concatenate([self.model.values(bounds.points, boxes.owner), bounds.middles])
         self._try(np.concatenate([bounds.points, middle], axis=1), values, boxes)
         return boxes
+
+    def _take_sides(self, boxes: Boxes, bounds: Bounds) -> None:
+        """Bound each side of a kink or a jump by itself. A slanted one then costs no more boxes than a smooth peak."""
+        above, below = (self.model.bound(boxes, side) for side in (1, -1))
+        ceiling = np.maximum(above.ceiling, below.ceiling)
+        gain = np.where(above.ceiling > below.ceiling, above.gain, below.gain)
+        bounds.gain = np.where((ceiling < bounds.ceiling) & (gain.max(axis=0) > 0), gain, bounds.gain)
+        bounds.ceiling = np.minimum(bounds.ceiling, ceiling)
+        z = np.concatenate([above.points, below.points], axis=1)
+        self._try(z, self.model.values(z, np.tile(boxes.owner, 2)), boxes)
+        self.spent += 2 * np.bincount(boxes.owner, minlength=len(self.spent))
 
     def _try(self, z: Array, values: Array, boxes: Boxes) -> None:
         """Two points of each box: keep any that is the best so far."""
@@ -148,6 +165,9 @@ class BranchAndBound:
             odd = np.flatnonzero(~(values < np.inf))
             asked = odd[:: len(odd) // 8 + 1]
             values[odd] = -np.inf
+            # A lone NaN, as of sin(x) / x, is no fault: ask at a point of the box that is nothing special.
+            lone = asked[np.isnan(self.model.values(z[:, asked], owner[asked]))]
+            z[:, lone] = (boxes.low + _GOLDEN * (boxes.high - boxes.low))[:, lone % len(boxes)]
             values[asked] = self.objective.values(
                 model.moves(z[:, asked], owner[asked])[:, :, None], owner[asked]
             )[:, 0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._expression.graph import Graph
-from .._expression.intervals import Evaluation
+from .._expression.intervals import Enclosure, Evaluation
 from .._numerics.linalg import EPS, RANK_TOLERANCE, TINY, Array, inner, positive, row_norms, squared_norm
 from .._problem.region import Region
 from .boxes import Boxes
@@ -124,47 +124,37 @@ class Relaxation:
             gradients.append((C.T @ miss / (distance + TINY))[None])
         return np.concatenate(values), np.concatenate(gradients)
 
-    def bound(self, boxes: Boxes) -> Bounds:
+    def bound(self, boxes: Boxes, side: int = 0) -> Bounds:
+        """With a `side`, only for the part of each box on that side of its first kink or jump."""
         low, high, owner = boxes.low, boxes.high, boxes.owner
-        run = Evaluation(self.rows, self.offsets.take(owner, axis=1), low, high)
+        run = Evaluation(self.rows, self.offsets.take(owner, axis=1), low, high, side)
         f, middle, radius = run.of(self.graph), (low + high) / 2, run.radius
-        shape = len(low) + 1, len(owner)
-        slope, spread = f.slope + np.zeros(shape), f.spread + np.zeros(shape)
-        jump, slope, gain = slope[-1] + spread[-1], slope[:-1], spread[:-1] * radius
-        effort, pull = self._effort(middle, owner)
-
-        # Everything but the effort is at most  level + slope' (z - middle),  and at most `top`.
-        level, top = f.middle + gain.sum(axis=0) + jump, f.high + np.zeros(len(owner))
-        terms = np.abs(f.middle) + inner(np.abs(slope) + np.abs(pull), radius) + np.abs(effort)
-        middles = f.middle - effort
+        (effort, pull), model = self._effort(middle, owner), _Model.of(f, run)
+        middles, terms = f.middle - effort, np.abs(f.middle) + np.abs(effort) + inner(np.abs(model.slope) + np.abs(pull), radius)
         if self.cuts is not None:
             middles -= self.cuts.penalty(self.moves(middle, owner)[:, :, None], owner)[:, 0]
-            cut, cut_slope = self._cut(middle, radius, owner, slope - pull)
-            level, slope, top = (
-                level - cut,
-                slope - cut_slope,
-                top - np.maximum(cut - inner(np.abs(cut_slope), radius), 0),
-            )
-            gain, terms = gain + np.abs(cut_slope) * radius / 8, terms + np.abs(cut)
+            terms += model.charge(*self._cut(middle, radius, owner, model.slope - pull), radius)
         if self.constrained:
             excess, normals = self._constraints(middle, owner)
             middles[excess.max(axis=0) > 0] = -np.inf
-            spans = (np.abs(normals) * radius).sum(axis=1)
-            top[(excess > spans * (1 + _MARGIN)).any(axis=0)] = -np.inf
-            excess, normal, multiplier = _best_row(excess, normals, spans, radius, slope - pull)
-            level, slope = level - multiplier * excess, slope - multiplier * normal
+            terms += model.restrict(excess, normals, radius, pull)
+        if side:
+            guard = _Model.of(run.guard, run)
+            terms += model.restrict(-guard.level[None], -guard.slope[None], radius, pull)
 
-        centred, points = self._best_of_model(slope, effort, pull, middle, radius)
-        centred += level + _MARGIN * terms
-        natural = top - self._least_effort(middle - self.centres.take(owner, axis=1), radius, owner)
+        centred, points = self._best_of_model(model.slope, effort, pull, middle, radius)
+        centred += model.level + _MARGIN * terms
+        natural = model.top - self._least_effort(middle - self.centres.take(owner, axis=1), radius, owner)
         ceiling = np.fmin(np.fmin(np.where(centred > -np.inf, centred, np.inf), natural), boxes.ceiling)
         points = np.fmin(np.fmax(points, low), high)
-        if self.constrained:
-            points = self._projected(points, boxes)
-        gain += np.abs(self.W.diagonal())[:, None] * radius * radius / 8
-        if np.ndim(run.blame):
-            gain += run.blame * np.abs(jump)
-        return Bounds(ceiling, gain, points, middles)
+        if side:  # onto the side, by what the guard is sure to be
+            surely = 2 * run.guard.middle - guard.level + inner(guard.slope, points - middle)
+            points = _pushed(points, np.maximum(-surely, 0), -guard.slope, boxes)
+        for _ in range(3 * self.constrained):
+            excess, normals = self._constraints(points, owner)
+            worst, each = excess.argmax(axis=0), np.arange(len(boxes))
+            points = _pushed(points, np.maximum(excess[worst, each], 0), normals[worst, :, each].T, boxes)
+        return Bounds(ceiling, model.gain + np.abs(self.W.diagonal())[:, None] * radius * radius / 8, points, middles)
 
     def _best_of_model(
         self, slope: Array, effort: Array, pull: Array, middle: Array, radius: Array
@@ -211,16 +201,45 @@ class Relaxation:
         share = np.minimum(share, 1)
         return value + share * gap, slope + share * turn
 
-    def _projected(self, points: Array, boxes: Boxes) -> Array:
-        """Points moved to just inside the row that they break most."""
-        each, squares = np.arange(len(boxes)), (boxes.high - boxes.low) ** 2
-        for _ in range(3):
-            excess, normals = self._constraints(points, boxes.owner)
-            worst = excess.argmax(axis=0)
-            excess, normal = np.maximum(excess[worst, each], 0), normals[worst, :, each].T
-            step = squares * normal * (1 + _INDEPENDENT) * excess / (inner(normal, squares * normal) + TINY)
-            points = np.fmin(np.fmax(points - step, boxes.low), boxes.high)
-        return points
+
+@dataclass(slots=True, eq=False)
+class _Model:
+    """On each box, everything but the effort is at most  level + slope' (z - middle),  and at most `top`."""
+
+    level: Array
+    slope: Array
+    top: Array
+    gain: Array
+
+    @classmethod
+    def of(cls, f: Enclosure, run: Evaluation) -> "_Model":
+        zero = np.zeros((len(run.radius) + 1, run.radius.shape[1]))
+        slope, spread = f.slope + zero, f.spread + zero
+        jump, gain = slope[-1] + spread[-1], spread[:-1] * run.radius
+        level = f.middle + gain.sum(axis=0) + jump
+        return cls(level, slope[:-1], f.high + zero[0], gain + run.blame * np.abs(jump) if np.ndim(run.blame) else gain)
+
+    def charge(self, value: Array, slope: Array, radius: Array) -> Array:
+        """Subtract an affine function that lies under a penalty. Returns the size of its terms."""
+        span = inner(np.abs(slope), radius)
+        self.level, self.slope, self.top = self.level - value, self.slope - slope, self.top - np.maximum(value - span, 0)
+        self.gain = self.gain + np.abs(slope) * radius / 8
+        return np.abs(value) + span
+
+    def restrict(self, excess: Array, normals: Array, radius: Array, pull: Array) -> Array:
+        """Use rows  excess + normals' (z - middle) <= 0,  the best one by its multiplier. Returns the size of its terms."""
+        spans = (np.abs(normals) * radius).sum(axis=1)
+        self.top[(excess > spans * (1 + _MARGIN)).any(axis=0)] = -np.inf
+        value, normal, multiplier = _best_row(excess, normals, spans, radius, self.slope - pull)
+        self.level, self.slope = self.level - multiplier * value, self.slope - multiplier * normal
+        return multiplier * (np.abs(value) + inner(np.abs(normal), radius))
+
+
+def _pushed(points: Array, excess: Array, normal: Array, boxes: Boxes) -> Array:
+    """Points moved, within their boxes, to just inside a row that they break by this much."""
+    direction = (boxes.high - boxes.low) ** 2 * normal
+    step = direction * (1 + _INDEPENDENT) * excess / (inner(normal, direction) + TINY)
+    return np.fmin(np.fmax(points - step, boxes.low), boxes.high)
 
 
 def _best_row(

@@ -109,7 +109,11 @@ class Comparison:
             min(runs.steps if steps is None else arguments.whole_number(steps, "steps"), runs.horizon)
         )
         check_length(runs.problem, count)
-        labelled = {f"{name} (cost {self.cost[name]:.4g})": run(count) for name, run in runs.simulate.items()}
+        breaks = lambda name: ", breaks limits" * (name in self.broken)
+        labelled = {
+            f"{name} (cost {self.cost[name]:.4g}{breaks(name)})": run(count)
+            for name, run in runs.simulate.items()
+        }
         note = f" (the first {count:,} steps of {runs.horizon:,})" if count < runs.horizon < np.inf else ""
         time = runs.problem.signals.period * np.arange(count + 1)
         return response_plot(labelled, time, runs.marks(count), note, ax)

@@ -31,7 +31,7 @@ class Reading:
         try:
             with probing_context():
                 values = [self.graph(y[:, 0])] if y.shape[1] == 1 else self.graph(y)
-                return all(map(self.function.agrees, y.T, values))
+                return all(self.function.agrees(*pair, self.graph.largest_term) for pair in zip(y.T, values, strict=True))
         except Exception:
             return False
 

@@ -1,5 +1,7 @@
 """Random expressions on random boxes: the graph is the function, and its enclosures hold every value."""
 
+import warnings
+
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -77,18 +79,20 @@ def test_enclosures_hold_every_value(text, sides):
     z = np.clip(low + (high - low) * shares, low, high)
     with np.errstate(all="ignore"):
         inner, rows = graph.factored
-        f, values = Evaluation(rows, np.zeros((len(rows), 1)), low, high).of(inner), inner(rows @ z)
-        offsets = np.vstack([z - (low + high) / 2, np.ones(z.shape[1])])
-        centre, spread = (f.slope * offsets).sum(axis=0), (f.spread * np.abs(offsets)).sum(axis=0)
+        values, offsets = inner(rows @ z), np.vstack([z - (low + high) / 2, np.ones(z.shape[1])])
         # The value at a pole itself, and the sign of a zero, are no part of any claim.
         kept = np.isfinite(values) & np.isfinite(inner(rows @ z + 1e-300) + inner(rows @ z - 1e-300))
-        noise = 1e-9 * (1 + np.abs(values)) + 10 * np.abs(
-            np.nan_to_num(inner(rows @ z * (1 + 1e-15)) - values)
-        )
-        assert not ((values < f.low - noise) | (values > f.high + noise))[kept].any()
-        assert not (
-            np.abs(values - f.middle - centre) > spread + noise + 1e-9 * (np.abs(f.middle) + np.abs(centre))
-        )[kept].any()
+        noise = 1e-9 * (1 + np.abs(values)) + 10 * np.abs(np.nan_to_num(inner(rows @ z * (1 + 1e-15)) - values))
+
+        def excluded(side):
+            run = Evaluation(rows, np.zeros((len(rows), 1)), low, high, side)
+            f, guard = run.of(inner), run.guard
+            centre, spread = (f.slope * offsets).sum(axis=0), (f.spread * np.abs(offsets)).sum(axis=0)
+            room = guard.middle + (guard.slope * offsets + guard.spread * np.abs(offsets)).sum(axis=0)
+            outside = (values < f.low - noise) | (values > f.high + noise) | (room < -1e-9 * (1 + np.abs(guard.middle)))
+            return outside | (np.abs(values - f.middle - centre) > spread + noise + 1e-9 * (np.abs(f.middle) + np.abs(centre)))
+
+        assert not (excluded(0) | excluded(1) & excluded(-1))[kept].any()
 
 
 def agree(function, other, z):
@@ -142,8 +146,6 @@ def test_the_recognised_structure_is_the_function(text):
     ),
 )
 def test_no_point_of_a_grid_beats_a_proof(text, target):
-    import warnings
-
     function, x = eval(f"lambda x: {text}"), np.array([0.3, -0.2])
     y = np.reshape(np.meshgrid(*[np.linspace(-2.01, 3.03, 61)] * 2), (2, -1))
     y = y[:, target._region(2).contains(y, 0 * y)]

@@ -138,6 +138,9 @@ PROVEN = {
     "a product": lambda x: 9 * np.prod(np.cos(3 * x), axis=0),
     "a jump by if": lambda x: np.sin(x[1]) - (9 if x[0] > 1 else x[0]),
     "an obstacle": lambda x: np.where(np.hypot(x[0], x[1]) < 0.8, np.inf, 0.0),
+    "a wrapped angle": lambda x: 40 * ((x[0] - 2 + np.pi) % (2 * np.pi) - np.pi) ** 2,
+    "a softmax": lambda x: -9 * np.exp(x[0]) / (np.exp(x[0]) + np.exp(-x[1])),
+    "terms that cancel": lambda x: 30 - 30 * np.exp(-np.hypot(x[0], x[1])) + np.cos(x[0]) - 1,
     "expit": lambda x: -9 * special.expit(20 * (x[0] - 1)),
     "a convex norm": -3 * Norm(2, GOAL),
 }
@@ -153,6 +156,17 @@ def test_the_rest_is_proven(name, target):
     assert not reg.exact and "branch and bound" in repr(reg)
     assert lower <= searched + 1e-9 and upper - lower <= 1e-6 * max(1, abs(upper))
     assert lower <= reg.value(X0) <= searched + 1e-6 * max(1, abs(upper))
+
+
+@pytest.mark.parametrize("cost", [lambda x: 20 * abs(np.linalg.norm(x) - 2), lambda x: np.where(x @ x < 1, np.inf, 0)])
+def test_a_curved_kink_or_edge_is_proven_in_three_dimensions(cost):
+    lower, upper = cm.maxplus_dlqr(0.9 * np.eye(3), np.eye(3) + 0.4 * np.tri(3), 1, 1, horizon=4, terminal_cost=cost).bounds([0.2] * 3)
+    assert upper - lower <= 1e-6 * max(1, upper)
+
+
+def test_a_lone_undefined_point_leaves_a_gap_and_no_error():
+    with pytest.warns(cm.AccuracyWarning, match="did not close"):
+        assert cart(lambda x: -30 * np.sin(5 * (x[0] - 1)) / (x[0] - 1), effort=0.1).value([0.2, 0.2]) == pytest.approx(-139.82019)
 
 
 def test_a_batch_is_proven_state_by_state(rng):
