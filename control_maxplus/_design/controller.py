@@ -222,9 +222,8 @@ class _Feedback:
                 ["the state is not finite, so the input is at rest: the loop has diverged"],
                 None,
             )
-        if (
-            self._foreseen is not None and not solution.law.exact
-        ):  # while the plant does as foreseen, the last search holds
+        # While the plant does as foreseen, the last search holds.
+        if self._foreseen is not None and not solution.law.exact:
             planned, costates = self._foreseen
             if np.allclose(
                 x[:, 0], planned, rtol=_AS_PLANNED, atol=_AS_PLANNED / 1e3 * np.abs(planned).max()

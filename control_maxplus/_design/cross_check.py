@@ -16,6 +16,7 @@ from .._riccati.stabilising import residual
 _TOLERANCE = 1e-7
 # Discrete time; B and R given, unfactored; upper triangles; a cross weight; unscaled; stable; refined.
 _OPTIONS = "DBNUNNSR"
+_FLOOR = 1e-10  # of the states' own weights: entries below it are zeros with round-off
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +71,7 @@ def riccati_residual(problem: Problem, P: Array) -> float:
     A, B = problem.A, problem.B
     C = problem.N.T + B.T @ P @ A
     earlier = problem.Phi + A.T @ P @ A + C.T @ solve(problem.R - B.T @ P @ B, C)
-    return residual(problem, P, earlier, 1e-10 * problem.weights)
+    return residual(problem, P, earlier, _FLOOR * problem.weights)
 
 
 def cross_check(problem: Problem, P: Array, horizon: float = math.inf) -> CrossCheck:

@@ -53,9 +53,8 @@ class Answers:
     limits: Array | None = None  # the other side of the bounds
     inputs: Array | None = None
     costates: Array | None = None  # of a single state
-    doubts: dict[str, tuple[int, int, float]] = field(
-        default_factory=dict
-    )  # by message: first state, count, size
+    # By message: first state, count, size.
+    doubts: dict[str, tuple[int, int, float]] = field(default_factory=dict)
 
     def note(self, text: str, where: Array, first: int, sizes: Array | None = None) -> None:
         if where.any():

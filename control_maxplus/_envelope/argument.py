@@ -13,6 +13,8 @@ from ..payoffs import Opaque, Quadratic
 from ..payoffs._base import Constant, Function, Payoff, Plain, Scaled
 from ..targets import Target
 
+_ROUND_OFF = 1e-12  # relative: a smaller gain is no gain
+
 
 def read_payoff(value: Any, problem: Problem, centre: Array | None = None) -> Payoff:
     """A matrix is a quadratic about `centre`."""
@@ -82,7 +84,7 @@ class ZeroInput:
                 for x in states.T:
                     level = sign * np.asarray(self(x.copy())).item()
                     better = max(sign * np.asarray(self.function(x.copy(), u)).item() for u in trials)
-                    if better > level + 1e-12 * abs(level):  # beyond round-off
+                    if better > level + _ROUND_OFF * abs(level):
                         return True
         except Exception:  # a function need not take any input but zero
             pass

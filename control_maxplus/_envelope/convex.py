@@ -78,7 +78,7 @@ class Convex:
             )
             A = sparse.hstack([A, T], "csr") if self.conic else np.hstack([A, T.toarray()])
             self.h = np.concatenate([self.h, graph.curvature * self.unit**2])
-        lengths = np.sqrt(A.multiply(A).sum(axis=1)) if self.conic else row_norms(A)
+        lengths = np.sqrt((A * A).sum(axis=1)) if self.conic else row_norms(A)
         self.lower, self.upper = np.concatenate(lower)[:, None], np.concatenate(upper)[:, None]
         self.bound_sizes = finite_size(self.lower, self.upper)
         self.live: Any = slice(None) if lengths.all() else np.flatnonzero(lengths)
@@ -141,11 +141,10 @@ class Convex:
             levels, sizes = [rows.A @ batch.centres + margins, *levels], [size, *sizes]
         if graph is not None:
             t, clearance = graph.solution(graph.A @ batch.centres + graph.b[:, None])
-            levels, sizes = (
-                [-clearance, *levels],
-                [np.abs(graph.A) @ batch.sizes + np.abs(graph.b)[:, None], *sizes],
-            )
-        level, size = (levels[0], sizes[0]) if len(levels) == 1 else (np.vstack(levels), np.vstack(sizes))  # type: ignore[arg-type]
+            levels = [-clearance, *levels]
+            sizes = [np.abs(graph.A) @ batch.sizes + np.abs(graph.b)[:, None], *sizes]
+        stacks: tuple[list[Any], ...] = levels, sizes
+        level, size = (parts[0] if len(parts) == 1 else np.vstack(parts) for parts in stacks)
         return t, self.lower - level, self.upper - level, size + self.bound_sizes
 
     def _gradient(self, batch: Batch, t: Array) -> Array:

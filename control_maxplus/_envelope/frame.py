@@ -19,6 +19,7 @@ class Frame:
     def __init__(self, smooth: Smooth, reach: Reach, seen: Array | None) -> None:
         self.smooth, self.L, rank = smooth, reach.L, reach.L.shape[1]
         factor = None if seen is None else output_factor(seen, reach.L)
+        self.axes: Array
         self.axes, null = (np.eye(rank), np.zeros((rank, 0))) if factor is None else (factor.V, factor.null)
         self.W: Array | None = None
         self.solved = np.eye(rank)  # directions of unit curvature, in which the drift is the best move

@@ -1,5 +1,6 @@
 """Everything without an exact solution: set up the objective in as few dimensions as it has, and maximise it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,7 @@ from .smooth import Curvature, Smooth
 
 _PROBES = 256
 _MAX_PROOF_DIMENSIONS = 16  # beyond this, the first bisection of every side would spend the budget
+_SAME_PEAK = 1e-9  # relative: two searches that end on one peak agree this well
 
 
 @dataclass(eq=False)
@@ -50,6 +52,8 @@ class Nonconvex:
         self.payoff, self.graph = rest.payoff, rest.graph
         self.box = None if region.faces is None else region.box(piece.n)
         self.C: Array | None  # the outputs that the function depends on
+        self.function: Callable[[Array], Array]
+        self.inner: Callable[[Array], Array]
         if self.graph is None:
             inner, self.C = outputs_of(self.payoff)
             self.function, self.inner = self.payoff._values, inner._values
@@ -84,7 +88,7 @@ class Nonconvex:
         ):
             full = self._solve(self.frame, replace(batch, progress=Progress()))
             wins = (full.values > optimum.values) & ~np.isclose(
-                full.values, optimum.values, rtol=1e-9, atol=0
+                full.values, optimum.values, rtol=_SAME_PEAK, atol=0
             )
             optimum[wins] = full[wins]
         return optimum

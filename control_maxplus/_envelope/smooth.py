@@ -36,15 +36,15 @@ class Smooth:
         self.P: Array  # a column where it is diagonal
         if any(square.P.ndim for square in squares[0]):
             blocks = [square.times(np.eye(len(square.centre))) for square in squares[0]]
-            self.P, self._diagonal = block_diag(*blocks) if len(blocks) > 1 else blocks[0], False
+            self.P, self.diagonal = block_diag(*blocks) if len(blocks) > 1 else blocks[0], False
         else:
             entries = [np.full(len(square.centre), square.factor * square.P) for square in squares[0]]
-            self.P, self._diagonal = np.concatenate([[], *entries])[:, None], True
+            self.P, self.diagonal = np.concatenate([[], *entries])[:, None], True
         self.sloped = bool(self.slopes.any())
         self.constant = not (self.sloped or len(self.C))
 
     def times(self, z: Array) -> Array:
-        return self.P * z if self._diagonal else self.P.dot(z)
+        return self.P * z if self.diagonal else self.P.dot(z)
 
     def at(self, y: Array, which: Array | slice = slice(None)) -> tuple[Array, Array]:
         """The values and gradients at the columns of y, each of the form that `which` names."""
@@ -66,7 +66,7 @@ class Curvature:
         if len(smooth.C):
             CL = smooth.C @ L
             self.W = self.W - symmetric(CL.T @ smooth.times(CL))
-            weights = np.abs(smooth.P[:, 0] if smooth._diagonal else smooth.P.diagonal())
+            weights = np.abs(smooth.P[:, 0] if smooth.diagonal else smooth.P.diagonal())
             self.size += float((np.sqrt(weights) @ np.abs(CL)).max(initial=0.0)) ** 2
             self.values, self.axes = np.linalg.eigh(self.W)
         noise = min(_FLAT + 100 * EPS * self.size, 0.5)

@@ -84,7 +84,13 @@ class Evaluation:
         if choice is None:
             return result
         test, above, below, possible = choice
-        divided = self.undivided & possible & (test.low <= 0) & (test.high >= 0) & np.logical_not(result.hole | test.hole)
+        divided = (
+            self.undivided
+            & possible
+            & (test.low <= 0)
+            & (test.high >= 0)
+            & np.logical_not(result.hole | test.hole)
+        )
         self.undivided = self.undivided & ~divided
         self.guard = _either(divided, _combined([(test, self.side)]), self.guard)
         return _either(divided, above if self.side > 0 else below, result)
@@ -170,7 +176,9 @@ def _constant(value: Any) -> Enclosure:
 
 
 def _combined(parts: list[tuple[Enclosure, float]]) -> Enclosure:
-    return _linear(("linear", tuple(enumerate(factor for _, factor in parts)), 0.0), [part for part, _ in parts])
+    return _linear(
+        ("linear", tuple(enumerate(factor for _, factor in parts)), 0.0), [part for part, _ in parts]
+    )
 
 
 def _either(where: Array, a: Enclosure, b: Enclosure) -> Enclosure:
@@ -189,7 +197,12 @@ def _choice(node: Node, earlier: list[Any]) -> tuple[Enclosure, Enclosure, Enclo
         return _combined([(a, 1.0), (earlier[node[2]], -1.0)]), a, earlier[node[2]], True
     if kind == "floor":
         step = np.floor(a.high)
-        return _combined([(a, 1.0), (_constant(step), -1.0)]), _constant(step), _constant(step - 1), np.floor(a.low) == step - 1
+        return (
+            _combined([(a, 1.0), (_constant(step), -1.0)]),
+            _constant(step),
+            _constant(step - 1),
+            np.floor(a.low) == step - 1,
+        )
     return a, _constant(1.0), _constant(0.0), True
 
 
@@ -234,9 +247,8 @@ def _linear(node: Node, earlier: list[Any]) -> Enclosure:
 
 
 def _multiply(run: Evaluation, kind: str, middle: Any, a: Enclosure, b: Enclosure) -> Enclosure:
-    corners = np.array(
-        [a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high]
-    )  # fmin passes over 0 * inf
+    # fmin passes over 0 * inf.
+    corners = np.array([a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high])
     slope, spread = _times(a, *_centred(b))
     low, high = np.fmax(np.fmin.reduce(corners), -_INF), np.fmin(np.fmax.reduce(corners), _INF)
     return Enclosure(
@@ -300,7 +312,7 @@ def _maximum(run: Evaluation, kind: str, middle: Any, *args: Enclosure) -> Enclo
     """Python's max passes over a NaN, so a piece with a hole guarantees nothing."""
     lows = [a.low if a.hole is False else np.where(a.hole, -_INF, a.low) for a in args]
     floor, high = reduce(np.maximum, lows), reduce(np.maximum, [a.high for a in args])
-    least, most = np.full((len(run.radius) + 1, 1), _INF), -_INF
+    least, most = np.full((len(run.radius) + 1, 1), _INF), np.array(-_INF)
     for a in args:
         active = a.high >= floor
         least = np.minimum(least, np.where(active, a.slope - a.spread, _INF))

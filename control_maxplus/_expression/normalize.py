@@ -88,9 +88,16 @@ class Builder:
 
     def divide(self, a: int, b: int) -> int:
         (top, factor), (terms, constant) = self.unscaled(a), self.terms(b)
-        if top in terms and all(self.nodes[term][0] == "exp" for term in terms):  # a logistic curve, without inf / inf
-            exponents = [(self.nodes[term][1], own) for term, own in terms.items()] + [(self.constant(0.0), constant)]
-            ratios = [(self.node("exp", self.sum([(t, 1.0), (self.nodes[top][1], -1.0)])), own) for t, own in exponents if own]
+        # A logistic curve, without inf / inf.
+        if top in terms and all(self.nodes[term][0] == "exp" for term in terms):
+            exponents = [(self.nodes[term][1], own) for term, own in terms.items()] + [
+                (self.constant(0.0), constant)
+            ]
+            ratios = [
+                (self.node("exp", self.sum([(t, 1.0), (self.nodes[top][1], -1.0)])), own)
+                for t, own in exponents
+                if own
+            ]
             return self.scaled(self.power(self.sum(ratios), -1.0), factor)
         return self.multiply(a, self.power(b, -1.0))
 
@@ -294,7 +301,7 @@ class _Translation:
             "power": built.general_power,
             "log": built.log,
         }
-        special |= {"not": built.negation, "where": built.where}  # type: ignore[dict-item]
+        special |= {"not": built.negation, "where": built.where}
         return special[kind](*args) if kind in special else built.node(kind, *args)  # type: ignore[operator]
 
 

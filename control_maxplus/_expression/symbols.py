@@ -44,7 +44,8 @@ class Symbol:
         return "symbol"
 
     def __round__(self, digits: int | None = None) -> Any:
-        return RULES["rint"](self * 10.0 ** (digits or 0)) / 10.0 ** (digits or 0)
+        scale = 10.0 ** (digits or 0)
+        return RULES["rint"](RULES["multiply"](self, scale)) / scale
 
     def astype(self, dtype: Any, **options: Any) -> "Symbol":
         if np.dtype(dtype) == float or (isinstance(self, Condition) and np.dtype(dtype).kind in "iu"):

@@ -58,9 +58,8 @@ def response_plot(
 
 def _mark(ax: Any, time: Array, line: Array, text: str, style: str) -> None:
     low, high = ax.get_ylim()
-    line = np.where(
-        np.abs(line - (low + high) / 2) < 2 * (high - low), line, np.nan
-    )  # a far one would flatten the signal
+    # A far one would flatten the signal.
+    line = np.where(np.abs(line - (low + high) / 2) < 2 * (high - low), line, np.nan)
     if np.isnan(line).all():
         return
     marker = "x" if np.isnan(line[1:-1]).any() else ""  # a limit at a single step has no line

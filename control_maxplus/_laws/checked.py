@@ -165,9 +165,10 @@ class Checked:
         rungs = self._rungs(lambda law: law.decide(x[:, pending], step, request))
         best = next(rungs)
         if not (best.doubt.max() <= TRUSTED and best.values.max() < np.inf):
-            best = Decision(
-                *(X if X is None else precise.rounded(X).copy() for X in _fields(self._weighed(best)))
-            )
+            fields: list[Any] = [
+                X if X is None else precise.rounded(X).copy() for X in _fields(self._weighed(best))
+            ]
+            best = Decision(*fields)
             pending, request = (
                 np.flatnonzero(best.doubt > TRUSTED),
                 replace(request, progress=request.progress.share(math.inf)),
@@ -197,9 +198,8 @@ class Checked:
             and self.terminal.ceiling <= 0
             and self._is_bounded()
         ):
-            decision.values = np.minimum(
-                decision.values, 0.0
-            )  # a cost that is zero must not come out as -1e-17
+            # A cost that is zero must not come out as -1e-17.
+            decision.values = np.minimum(decision.values, 0.0)
         if self.terminal.reader.readings and decision.ends is not None:
             stride = len(decision.values) // _SAMPLED + 1
             ends, finite = decision.ends[:, ::stride], decision.values[::stride] > -np.inf

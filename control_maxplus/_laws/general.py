@@ -20,9 +20,8 @@ from .replay import running_payoff
 from .shortcuts import BestPiece, Shortcut
 from .stage import Stage
 
-_CORRECTED = (
-    1e-7  # a direction with less reach than this would need a correction larger than the miss is worth
-)
+# A direction with less reach than this would need a correction larger than the miss is worth.
+_CORRECTED = 1e-7
 
 
 class GeneralLaw(Law):

@@ -136,9 +136,8 @@ class InfiniteLaw(Law):
         if self.steady.rate:
             raise endless_cost(self.flow.rough.problem)
         own = self._values[phase].decision(x)
-        if (
-            problem.affine
-        ):  # the value passes through zero at the steady state, as a difference of honest parts
+        # The value passes through zero at the steady state, as a difference of honest parts.
+        if problem.affine:
             own.doubt *= np.abs(own.values) / (
                 np.abs(own.values) + abs(self.steady.hessians[phase][-1, -1]) + EPS**4
             )

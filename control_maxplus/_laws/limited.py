@@ -286,7 +286,7 @@ class LimitedLaw(Law):
         )
         solvers: list[DecimalForm] = (
             doubtful.size and self.terminal.decimal_solvers(program.window.reach) or []
-        )  # type: ignore[assignment]
+        )
         for i in doubtful if solvers else ():
             answers = [solver.solve(batch[[i]]) for solver in solvers]
             best, doubt = (

@@ -15,7 +15,8 @@ def pinned_feedback(flow: Flow, terminal: Terminal, steps: int) -> Feedback:
     """In the last steps the equalities cannot be met from every state. There, this is the law on those that can."""
     horizon, n, model = int(flow.horizon), flow.problem.n, flow.problem.A
     origin = flow.problem.state_origin(horizon)
-    normals, levels = terminal.regions[0].equalities or ()
+    assert terminal.regions[0].equalities is not None
+    normals, levels = terminal.regions[0].equalities
     E = like(np.column_stack([normals, normals @ origin - levels]), model)
     T = terminal.lifted(origin, model) if len(E) < n else None  # a payoff is constant at a point
     if flow.problem.affine or E[:, n].any() or (T is not None and T[n, :n].any()):

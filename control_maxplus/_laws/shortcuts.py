@@ -19,9 +19,8 @@ from .window import Window
 # From one state: the input and the final state, which is None if no function needs to be asked about it.
 Shortcut = Callable[[Array], tuple[Array, Array | None] | None]
 
-SOUND = (
-    TRUSTED / 1e3
-)  # an error that no state can magnify past what is trusted, but by cancellation in the input
+# An error that no state can magnify past what is trusted, but by cancellation in the input.
+SOUND = TRUSTED / 1e3
 _MAX_PIECES = 64
 
 
@@ -45,7 +44,7 @@ class Affine:
         self.ends = None if ends is None else _Map(problem, step, ends, problem.state_origin(horizon))
 
     def __call__(self, x: Array) -> tuple[Array, Array | None]:
-        return self.inputs(x), self.ends and self.ends(x)
+        return self.inputs(x), None if self.ends is None else self.ends(x)
 
 
 class BestPiece:

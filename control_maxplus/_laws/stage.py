@@ -159,9 +159,8 @@ class Stage:
         error = max(self.stretch.error, 4 * EPS)
         felt = error * self.lengths.dot(slopes) * (np.sqrt(terms * weight) + weight * np.sqrt(squares))
         moved = inner(slopes, sizes)
-        if self.factor.rank < len(
-            sizes
-        ):  # of the many costates, one may lean on a state that is barely reached
+        # Of the many costates, one may lean on a state that is barely reached.
+        if self.factor.rank < len(sizes):
             moved = np.minimum(moved, inner(np.abs(self._least_costates.dot(optimum.moves)), sizes))
         own = optimum.doubt + error * moved
         doubt = self._doubt(values, quadratic, terms, running, squares, felt, own)

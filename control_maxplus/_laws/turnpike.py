@@ -11,7 +11,7 @@ from functools import reduce
 import numpy as np
 
 from .._numerics.errors import ConvergenceError, FiniteEscape
-from .._numerics.linalg import Array
+from .._numerics.linalg import TINY, Array
 from .._problem.problem import Problem
 from .._riccati.flow import Flow
 from .._riccati.modes import unobservable_modes
@@ -93,7 +93,7 @@ def past_saving(problem: Problem, x: Array, steps: float) -> Array:
         centre = (push @ (lower + upper) / 2 + (w @ problem.A[:n, n] if problem.affine else 0)) / (1 - mode)
         radius = np.abs(push) @ (upper - lower) / 2 / (abs(mode) - 1)
         distance = np.abs(w @ x[:n] - centre)
-        margin = np.maximum(1 - radius / np.maximum(distance, radius + 1e-300) - _SETTLED**0.5, 0)
+        margin = np.maximum(1 - radius / np.maximum(distance, radius + TINY) - _SETTLED**0.5, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             lost |= 2 * np.log(margin) + min(steps - 1, 1e300) * math.log(
                 abs(mode) ** 2 * problem.discount

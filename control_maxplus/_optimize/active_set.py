@@ -26,7 +26,7 @@ class DenseProgram:
         if self.root is not None:
             rows = A.dot(self.root) + Decimal(0)
             lengths = np.sqrt(squared_norm(rows.T) + Decimal(0))
-            self.lengths = np.where(lengths > 0, lengths, Decimal(1))
+            self.lengths = np.where(lengths > 0, lengths, np.array(Decimal(1)))
             self.rows = rows / self.lengths[:, None]
 
     def solve(self, g: Array, b: Array) -> Solution | None:

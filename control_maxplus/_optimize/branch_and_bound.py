@@ -6,7 +6,7 @@ import numpy as np
 
 from .._expression.graph import Graph
 from .._expression.intervals import TWO_SIDED
-from .._numerics.linalg import Array, chunks, squared_norm
+from .._numerics.linalg import TINY, Array, chunks, squared_norm
 from .._problem.region import Region
 from .boxes import Boxes
 from .relaxation import Bounds, Relaxation
@@ -21,7 +21,8 @@ _LARGE_GRAPH = 60  # nodes. A larger graph gets fewer boxes, so that a proof tak
 _ROUND = 320  # boxes that a round can bound for little more than NumPy's overhead
 _NUMBERS = 2**22  # held at once, in the queue and again in a round: 32 MB
 _EASY = 1200  # boxes. A problem that needs more is worth bounds that cost three times as much
-_GOLDEN = 0.381966
+_GOLDEN = 0.381966  # a share of a box that no round number falls on
+_NEARBY = 1e-9  # relative: clear of the round-off about a point, and too close to change a value
 _STATES = 512  # proved together
 _SMALLEST_GAP = 1e-15  # for a problem whose values are all zero
 
@@ -136,10 +137,11 @@ class BranchAndBound:
     def _bounded(self, boxes: Boxes) -> Boxes:
         bounds = self.model.bound(boxes)
         middle = (boxes.low + boxes.high) / 2
-        if self.kinked and self.spent[boxes.owner].max() > _EASY:
+        splittable = (boxes.low < middle) & (middle < boxes.high)
+        if self.kinked and (self.spent[boxes.owner].max() > _EASY or not splittable.all()):
             self._take_sides(boxes, bounds)
         boxes.ceiling = bounds.ceiling
-        boxes.gain = np.where((boxes.low < middle) & (middle < boxes.high), bounds.gain, 0.0)
+        boxes.gain = np.where(splittable, bounds.gain, 0.0)
         self.spent += np.bincount(boxes.owner, minlength=len(self.spent))
         values = np.concatenate([self.model.values(bounds.points, boxes.owner), bounds.middles])
         self._try(np.concatenate([bounds.points, middle], axis=1), values, boxes)
@@ -159,15 +161,15 @@ class BranchAndBound:
     def _try(self, z: Array, values: Array, boxes: Boxes) -> None:
         """Two points of each box: keep any that is the best so far."""
         model, owner = self.model, np.concatenate([boxes.owner, boxes.owner])
-        if (
-            not values.max() < np.inf
-        ):  # the objective tells overflow from a function that is undefined or infinite
+        # The objective tells overflow from a function that is undefined or infinite.
+        if not values.max() < np.inf:
             odd = np.flatnonzero(~(values < np.inf))
             asked = odd[:: len(odd) // 8 + 1]
             values[odd] = -np.inf
             # A lone NaN, as of sin(x) / x, is no fault: ask at a point of the box that is nothing special.
             lone = asked[np.isnan(self.model.values(z[:, asked], owner[asked]))]
-            z[:, lone] = (boxes.low + _GOLDEN * (boxes.high - boxes.low))[:, lone % len(boxes)]
+            widths = np.maximum(boxes.high - boxes.low, _NEARBY * np.abs(boxes.low) + TINY**0.25)
+            z[:, lone] = (boxes.low + _GOLDEN * widths)[:, lone % len(boxes)]
             values[asked] = self.objective.values(
                 model.moves(z[:, asked], owner[asked])[:, :, None], owner[asked]
             )[:, 0]

@@ -16,6 +16,7 @@ from .search.polish import confirm, polish, step_back
 from .search.warm_starts import WarmStarts
 
 FEW = 64  # states. Up to this many are all proven; in a larger batch, those that are searched in full
+_BRINK = 1e-6  # of a state's scale: a climb that is stopped by an edge ends closer to it than this
 
 
 @dataclass(eq=False)
@@ -96,11 +97,10 @@ def _record(search: Multistart, best: Points, start: Array, found: Maxima) -> No
     step_back(objective, best, search.scale)
     if len(best):
         found.moves[:, best.owner], found.values[best.owner] = objective.attained(best.v, best.owner)
-    if objective.lost and len(
-        edge := best[~best.smooth]
-    ):  # overflow was taken for -inf, so it must not be what stopped a climb
+    # Overflow was taken for -inf, so it must not be what stopped a climb.
+    if objective.lost and len(edge := best[~best.smooth]):
         for offset in directions(objective.d, 4 * objective.d).T:
-            nearby = edge.v + 1e-6 * search.scale[edge.owner] * offset[:, None]
+            nearby = edge.v + _BRINK * search.scale[edge.owner] * offset[:, None]
             found.values[edge.owner[objective.attained(nearby, edge.owner)[1] == np.inf]] = np.inf
 
 

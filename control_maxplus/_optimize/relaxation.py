@@ -80,7 +80,8 @@ class Relaxation:
         back, d = self.back, len(self.back)
         curvature, axes = (np.ones(d), np.eye(d)) if objective.W is None else np.linalg.eigh(objective.W)
         roots = np.sqrt(np.abs(curvature))[:, None] * axes.T @ back
-        self.R, self.N = np.linalg.qr(roots * (curvature > 0)[:, None], mode="r"), roots[curvature < 0]
+        self.R = np.asarray(np.linalg.qr(roots * (curvature > 0)[:, None], mode="r"))
+        self.N = roots[curvature < 0]
         self.W = self.R.T @ self.R - self.N.T @ self.N
         self.linear = None if objective.linear_term is None else back.T @ objective.linear_term
         self.unroot = np.linalg.inv(self.R) if curvature.min() > _DEFINITE else None
@@ -130,7 +131,10 @@ class Relaxation:
         run = Evaluation(self.rows, self.offsets.take(owner, axis=1), low, high, side)
         f, middle, radius = run.of(self.graph), (low + high) / 2, run.radius
         (effort, pull), model = self._effort(middle, owner), _Model.of(f, run)
-        middles, terms = f.middle - effort, np.abs(f.middle) + np.abs(effort) + inner(np.abs(model.slope) + np.abs(pull), radius)
+        middles, terms = (
+            f.middle - effort,
+            np.abs(f.middle) + np.abs(effort) + inner(np.abs(model.slope) + np.abs(pull), radius),
+        )
         if self.cuts is not None:
             middles -= self.cuts.penalty(self.moves(middle, owner)[:, :, None], owner)[:, 0]
             terms += model.charge(*self._cut(middle, radius, owner, model.slope - pull), radius)
@@ -154,7 +158,9 @@ class Relaxation:
             excess, normals = self._constraints(points, owner)
             worst, each = excess.argmax(axis=0), np.arange(len(boxes))
             points = _pushed(points, np.maximum(excess[worst, each], 0), normals[worst, :, each].T, boxes)
-        return Bounds(ceiling, model.gain + np.abs(self.W.diagonal())[:, None] * radius * radius / 8, points, middles)
+        return Bounds(
+            ceiling, model.gain + np.abs(self.W.diagonal())[:, None] * radius * radius / 8, points, middles
+        )
 
     def _best_of_model(
         self, slope: Array, effort: Array, pull: Array, middle: Array, radius: Array
@@ -217,12 +223,21 @@ class _Model:
         slope, spread = f.slope + zero, f.spread + zero
         jump, gain = slope[-1] + spread[-1], spread[:-1] * run.radius
         level = f.middle + gain.sum(axis=0) + jump
-        return cls(level, slope[:-1], f.high + zero[0], gain + run.blame * np.abs(jump) if np.ndim(run.blame) else gain)
+        return cls(
+            level,
+            slope[:-1],
+            f.high + zero[0],
+            gain + run.blame * np.abs(jump) if np.ndim(run.blame) else gain,
+        )
 
     def charge(self, value: Array, slope: Array, radius: Array) -> Array:
         """Subtract an affine function that lies under a penalty. Returns the size of its terms."""
         span = inner(np.abs(slope), radius)
-        self.level, self.slope, self.top = self.level - value, self.slope - slope, self.top - np.maximum(value - span, 0)
+        self.level, self.slope, self.top = (
+            self.level - value,
+            self.slope - slope,
+            self.top - np.maximum(value - span, 0),
+        )
         self.gain = self.gain + np.abs(slope) * radius / 8
         return np.abs(value) + span
 

@@ -51,9 +51,8 @@ class DualRoute:
             size = np.abs(direct.values) + np.abs(quadratic_form(self.stage.stretch.P, x))
             sound = np.abs(own.values - direct.values) <= _SHORT / 10 * size
         values = np.where(sound, own.values, direct.values)
-        if (
-            space != 3 and np.isfinite(values).all()
-        ):  # where the dual is the payoff itself, that was the supremum already
+        # Where the dual is the payoff itself, that was the supremum already.
+        if space != 3 and np.isfinite(values).all():
             assert own.ends is not None
             dual, units = Dual(self.terminal.payoff, space, self.kernels.M), self.flow.problem.weights**-0.5
             hull = values.copy()

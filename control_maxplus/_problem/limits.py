@@ -75,11 +75,11 @@ class Limits:
     @cached_property
     def on_input(self) -> Array:
         """The rows that hold at steps 0 to K - 1. The others hold at steps 1 to K."""
-        return self.G[:, :, self.n :].any(axis=2)
+        return np.count_nonzero(self.G[:, :, self.n :], axis=2) > 0
 
     @cached_property
     def on_state(self) -> Array:
-        return self.G[:, :, : self.n].any(axis=2)
+        return np.count_nonzero(self.G[:, :, : self.n], axis=2) > 0
 
     @cached_property
     def box(self) -> tuple[Array, Array]:

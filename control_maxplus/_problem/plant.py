@@ -16,6 +16,7 @@ from .varying import Series, Varying
 Matrix: TypeAlias = "ArrayLike | Varying"
 System: TypeAlias = "ct.StateSpace | tuple[Matrix, Matrix] | list[Matrix] | Varying"
 Plant = tuple[Array, Array, Signals | None]
+_SAME_DT = 1e-9  # relative: sampling times that were computed in two ways
 
 
 def is_pair(value: Any) -> bool:
@@ -132,7 +133,7 @@ class LikeTheFirst:
         if (
             signals is not None
             and first_signals is not None
-            and not np.isclose(signals.dt, first_signals.dt, 1e-9, 0)
+            and not np.isclose(signals.dt, first_signals.dt, _SAME_DT, 0)
         ):
             raise ArgumentError(
                 f"{name} has the sampling time {signals.dt}, and at step 0 it is {first_signals.dt}; "

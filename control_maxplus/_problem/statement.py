@@ -183,8 +183,9 @@ def _first(value: Any, name: str, read: Any, **size: Any) -> Any:
 def _with_plant(sys: Any, convention: Convention) -> Statement:
     if isinstance(sys, Varying):
         first = _first(sys, "sys", plant.read_system)
+        n, m = first[1].shape
         return Statement(
-            convention, {"sys": Series.of(sys, "sys", plant.LikeTheFirst(first))}, *first[1].shape, first[2]
+            convention, {"sys": Series.of(sys, "sys", plant.LikeTheFirst(first))}, n, m, first[2]
         )
     if isinstance(sys, tuple | list) and len(sys) == 2 and Varying in (type(sys[0]), type(sys[1])):
         n = len(_first(sys[0], "A", plant.state_matrix))

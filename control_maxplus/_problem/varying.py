@@ -77,7 +77,7 @@ class Series:
             return cls(name, [read(value, name)])
         if callable(value.values):
             return cls(name, None, False, value.values, read)
-        values = _checked_stack(value.values, name, read)
+        values: Any = _checked_stack(value.values, name, read)
         if values is None:
             values = [read(one, f"{name} at step {k}") for k, one in enumerate(value.values)]
         return cls(name, values, value.periodic)

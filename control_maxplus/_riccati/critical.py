@@ -22,6 +22,8 @@ _RANGE = 1e-140, 1e140  # of gamma, whose square must be a float
 _CONFIRMED = 1e-8  # the width of the bracket that more digits must confirm
 # Doublings that stand for ever. More would let round-off move a pole off the unit circle, and decay.
 _FOR_EVER = 2**50
+_DIGITS = 1e-12  # the relative width at which the bisection of a critical gamma stops
+_MARGINAL = 1e-6  # how far round-off can move a repeated pole off the unit circle
 
 
 def critical_gamma(sys: System, Phi: Matrix, horizon: float = math.inf) -> float:
@@ -51,7 +53,7 @@ def critical_gamma(sys: System, Phi: Matrix, horizon: float = math.inf) -> float
     (2.0, 1.0)
     """
     horizon = arguments.whole_number(horizon, "horizon", infinite=True)
-    return _critical(payoff_statement(sys, Phi, 1.0).problem(horizon), horizon, None, 1e-12)
+    return _critical(payoff_statement(sys, Phi, 1.0).problem(horizon), horizon, None, _DIGITS)
 
 
 class _EscapeTest:
@@ -82,7 +84,7 @@ def _critical(problem: Problem, horizon: float, terminal: Array | None, toleranc
     if terminal is None and all(map(is_semidefinite, -problem.Phi.reshape(-1, problem.order, problem.order))):
         return 0.0
     if terminal is None and not problem.varies:
-        problem = unobservable_growth(problem.without_drift(), 1 - 1e-6)[1]
+        problem = unobservable_growth(problem.without_drift(), 1 - _MARGINAL)[1]
     test = _EscapeTest(problem, horizon, terminal)
     gamma = _bisect(test, tolerance)
     # Near the critical gamma the pivots are small on any plant, so its own growth is measured well above.

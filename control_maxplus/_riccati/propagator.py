@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._numerics.errors import FiniteEscape
-from .._numerics.linalg import Array, chunks, diagonals, identity, inverse_root, narrow, symmetric
+from .._numerics.linalg import TINY, Array, chunks, diagonals, identity, inverse_root, narrow, symmetric
 from .._numerics.precise import like, rounded, unit_roundoff
 from .._problem.problem import Problem
 
@@ -29,6 +29,7 @@ T = TypeVar("T")
 MAX_DOUBLINGS = 60
 _STACK = 2**18  # numbers in one stack of steps: more would fall out of the cache
 _RUNAWAY = 1e100  # a transition this large is one doubling or two from overflow
+_EIGENVALUE_NOISE = 1e-13  # relative: what a symmetric eigensolver can get wrong
 
 
 @dataclass(slots=True, eq=False)
@@ -89,7 +90,9 @@ def escape(Z: Array, size: Array, growth: float = 1.0) -> FiniteEscape:
     # Errors have been seen to compound as the power 1.5 of the growth; the rest is a margin.
     noise = 1e3 * unit_roundoff(Z) * min(growth, 1e150) ** 2
     least = np.linalg.eigvalsh(scaled).min(initial=0.0)
-    return FiniteEscape(certain=bool(least < -max(noise, 1e-13 * np.abs(scaled).max(initial=0.0))))
+    return FiniteEscape(
+        certain=bool(least < -max(noise, _EIGENVALUE_NOISE * np.abs(scaled).max(initial=0.0)))
+    )
 
 
 def transition_growth(F: Array) -> float:
@@ -155,7 +158,7 @@ def product(first: Propagator, second: Propagator, closed: Propagator | None = N
 
 def _vanishes(F: Array) -> bool:
     """Whether F is zero in any plausible units."""
-    return bool(np.abs(F).max() < max(unit_roundoff(F) ** 4, 1e-300))
+    return bool(np.abs(F).max() < max(unit_roundoff(F) ** 4, TINY))
 
 
 def repeat(item: T, count: int, combine: Callable[[T, T], T], final: Callable[[T], bool]) -> T:

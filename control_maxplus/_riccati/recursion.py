@@ -16,6 +16,7 @@ from .propagator import escape, pivot_growth
 
 # Where the next Hessian outweighs R by more than this, the dense step cancels as many digits.
 STIFF = 1e4
+_MOVING = 1e-12  # relative: an entry that still changes by more has not reached a fixed point
 
 
 @dataclass(eq=False)
@@ -104,7 +105,7 @@ def _stiff_factor(data: Problem, P: Array) -> Array | None:
 
 def settled(P: Array, previous: Array) -> bool:
     """Whether a step has changed the Hessian by no more than round-off."""
-    if not abs(P.item(0) - previous.item(0)) <= 1e-12 * abs(float(P.item(0))):  # a quick no
+    if not abs(P.item(0) - previous.item(0)) <= _MOVING * abs(float(P.item(0))):  # a quick no
         return False
     root = np.sqrt(np.abs(P.diagonal()).astype(float))
     return bool((np.abs(P - previous) <= 4 * unit_roundoff(P) * root[:, None] * root).all())

@@ -20,12 +20,13 @@ TAME = 1e3
 _LONG = 1e5
 # One run is one sample of the error, and may be this much too kind.
 _MARGIN = 10
+_FIRST_ORDER = 1e-3  # beyond this error two runs can agree by both being wrong
 
 
 def prior_error(stretch: Propagator, steps: float, n: int) -> float | None:
     """The error that can be vouched for, or inf, without a second run. None if one is needed."""
     roundoff = unit_roundoff(stretch.H)
-    if roundoff * stretch.peak > 1e-3 * max(1.0, transition_growth(stretch.F)):
+    if roundoff * stretch.peak > _FIRST_ORDER * max(1.0, transition_growth(stretch.F)):
         # Round-off may have grown until it changed the outcome, and would do the same in a second run.
         return math.inf
     remembers = steps > _LONG and (len(stretch.F) > n or stretch.F.any())

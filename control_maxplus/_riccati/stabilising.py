@@ -81,7 +81,7 @@ def _defect(problem: Problem, found: Stabilising) -> Propagator:
     F = compensated.add(unit * problem.A / unit.T, times(unit * problem.B, K))
     kept, cross = times(compensated.transposed(F), times(P, F)), times(2 * problem.N / unit, K)
     defect = compensated.add(problem.Phi / unit / unit.T, cross, times(-K.T, times(problem.R, K)), kept, -P)
-    step.H = symmetric(sum(compensated.add(defect, compensated.transposed(defect))) / 2) * unit * unit.T
+    step.H = symmetric(np.add(*compensated.add(defect, compensated.transposed(defect))) / 2) * unit * unit.T
     return step
 
 

@@ -63,8 +63,8 @@ def _periodic(problem: Problem) -> tuple[Stabilising, list[Step]]:
                     cycle.F, cycle.L, cycle.H, 0 * cycle.L, np.eye(cycle.L.shape[1]), problem.convention
                 )
                 solution = stabilising(whole)
-        except (FiniteEscape, ConvergenceError, np.linalg.LinAlgError) as error:
-            failure = failure or error
+        except (FiniteEscape, ConvergenceError, np.linalg.LinAlgError) as raised:
+            failure = failure or raised
             continue
         P = solution.P if shift is None else shift + solution.P
         for _ in range(4):  # each sweep shrinks the error by the period's closed loop, squared

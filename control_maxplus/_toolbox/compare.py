@@ -27,6 +27,7 @@ from .rival import Rival, end_payoff, rival_arguments
 from .table import Comparison, Runs
 
 _PLOTTED_STEPS = 10_000  # of a longer horizon, the beginning is drawn, and the plot says so
+_INVISIBLE = 1e-3  # a response that has shrunk by this much is flat in a plot
 
 
 def compare(*args: "System | Matrix", x0: ArrayLike | None = None, **keywords: Any) -> Comparison:
@@ -157,7 +158,7 @@ class _Contest:
         if self.horizon < math.inf:
             return int(min(self.horizon, _PLOTTED_STEPS))
         radius = max((float(np.abs(poles).max()) for poles in self.result.E.values()), default=1.0)
-        settling = math.log(1e-3) / math.log(radius) if 0 < radius < 1 else 20
+        settling = math.log(_INVISIBLE) / math.log(radius) if 0 < radius < 1 else 20
         return int(
             np.clip(
                 settling * (1 if self.problem.limits is None else 2),

@@ -17,6 +17,7 @@ from .._riccati.propagator import MAX_DOUBLINGS, propagate
 
 _MAX_CLIPPED_STEPS = 100_000  # simulated one by one. After them the input is taken to be within its limits
 _QUIET = 200  # steps without clipping, at a state that has settled, after which it is too
+_SETTLED = 1e-6  # relative: the last digit that the table shows
 
 
 def rival_arguments(problem: Problem) -> tuple[Any, ...]:
@@ -103,7 +104,7 @@ class Rival:
             stretch = None
         if stretch is None or (
             longer is not None
-            and not math.isclose(x @ longer.H @ x, x @ stretch.H @ x, rel_tol=1e-6, abs_tol=1e-15)
+            and not math.isclose(x @ longer.H @ x, x @ stretch.H @ x, rel_tol=_SETTLED, abs_tol=1e-15)
         ):
             return -math.inf
         origin = problem.state_origin(start + steps)

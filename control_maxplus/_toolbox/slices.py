@@ -22,9 +22,8 @@ class Slice:
     def __init__(self, reg: Regulator, limits: ArrayLike, states: States, at: ArrayLike, points: int) -> None:
         self.solution = design_of(reg).solution
         n, names = self.solution.problem.n, self.solution.problem.signals.states
-        given: list[Any] = (
-            list(range(min(n, 2))) if states is None else [states] if np.ndim(states) == 0 else list(states)
-        )  # type: ignore[arg-type]
+        listed: Any = range(min(n, 2)) if states is None else states
+        given = [listed] if np.ndim(listed) == 0 else list(listed)
         self.chosen = chosen = [names.index(state) if state in names else state for state in given]
         if (
             len(set(chosen)) != len(chosen)

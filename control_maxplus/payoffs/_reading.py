@@ -31,7 +31,10 @@ class Reading:
         try:
             with probing_context():
                 values = [self.graph(y[:, 0])] if y.shape[1] == 1 else self.graph(y)
-                return all(self.function.agrees(*pair, self.graph.largest_term) for pair in zip(y.T, values, strict=True))
+                return all(
+                    self.function.agrees(*pair, self.graph.largest_term)
+                    for pair in zip(y.T, values, strict=True)
+                )
         except Exception:
             return False
 
@@ -92,6 +95,4 @@ class Reader:
         return all(one.holds_at(ends if one.outputs is None else one.outputs @ ends) for one in self.readings)
 
 
-DISAGREES = (
-    "it does one thing with symbols and another with numbers: leave out tests of type, and random numbers"
-)
+DISAGREES = "its formula and its values differ: leave out tests of type, random numbers and points where it is undefined"

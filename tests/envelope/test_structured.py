@@ -140,11 +140,11 @@ def test_units_change_no_target(rng, lower, upper, money):
 
 def test_thousands_of_pieces_in_hundreds_of_states(rng):
     case, x = Case.draw(rng, 200, 20, 6), rng.normal(size=200)
-    sites, prizes = rng.normal(size=(2000, 200)), 20 * rng.normal(size=2000)
+    sites, heights = rng.normal(size=(2000, 200)), 20 * rng.normal(size=2000)
     base, centre, L = case.reduced(x)
     miss = sites - centre
-    gains = prizes - (miss.T * np.linalg.solve(np.eye(200) + L @ L.T, miss.T)).sum(axis=0) / 2
-    reg = case.solve(Maximum(*(Quadratic(-np.eye(200), s) + p for s, p in zip(sites, prizes, strict=True))))
+    gains = heights - (miss.T * np.linalg.solve(np.eye(200) + L @ L.T, miss.T)).sum(axis=0) / 2
+    reg = case.solve(Maximum(*(Quadratic(-np.eye(200), s) + p for s, p in zip(sites, heights, strict=True))))
     assert reg.exact and reg.value(x) == pytest.approx(base + gains.max(), rel=1e-11)
 
 

@@ -82,15 +82,24 @@ def test_enclosures_hold_every_value(text, sides):
         values, offsets = inner(rows @ z), np.vstack([z - (low + high) / 2, np.ones(z.shape[1])])
         # The value at a pole itself, and the sign of a zero, are no part of any claim.
         kept = np.isfinite(values) & np.isfinite(inner(rows @ z + 1e-300) + inner(rows @ z - 1e-300))
-        noise = 1e-9 * (1 + np.abs(values)) + 10 * np.abs(np.nan_to_num(inner(rows @ z * (1 + 1e-15)) - values))
+        noise = 1e-9 * (1 + np.abs(values)) + 10 * np.abs(
+            np.nan_to_num(inner(rows @ z * (1 + 1e-15)) - values)
+        )
 
         def excluded(side):
             run = Evaluation(rows, np.zeros((len(rows), 1)), low, high, side)
             f, guard = run.of(inner), run.guard
             centre, spread = (f.slope * offsets).sum(axis=0), (f.spread * np.abs(offsets)).sum(axis=0)
             room = guard.middle + (guard.slope * offsets + guard.spread * np.abs(offsets)).sum(axis=0)
-            outside = (values < f.low - noise) | (values > f.high + noise) | (room < -1e-9 * (1 + np.abs(guard.middle)))
-            return outside | (np.abs(values - f.middle - centre) > spread + noise + 1e-9 * (np.abs(f.middle) + np.abs(centre)))
+            outside = (
+                (values < f.low - noise)
+                | (values > f.high + noise)
+                | (room < -1e-9 * (1 + np.abs(guard.middle)))
+            )
+            return outside | (
+                np.abs(values - f.middle - centre)
+                > spread + noise + 1e-9 * (np.abs(f.middle) + np.abs(centre))
+            )
 
         assert not (excluded(0) | excluded(1) & excluded(-1))[kept].any()
 

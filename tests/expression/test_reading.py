@@ -158,15 +158,23 @@ def test_the_rest_is_proven(name, target):
     assert lower <= reg.value(X0) <= searched + 1e-6 * max(1, abs(upper))
 
 
-@pytest.mark.parametrize("cost", [lambda x: 20 * abs(np.linalg.norm(x) - 2), lambda x: np.where(x @ x < 1, np.inf, 0)])
+@pytest.mark.parametrize(
+    "cost", [lambda x: 20 * abs(np.linalg.norm(x) - 2), lambda x: np.where(x @ x < 1, np.inf, 0)]
+)
 def test_a_curved_kink_or_edge_is_proven_in_three_dimensions(cost):
-    lower, upper = cm.maxplus_dlqr(0.9 * np.eye(3), np.eye(3) + 0.4 * np.tri(3), 1, 1, horizon=4, terminal_cost=cost).bounds([0.2] * 3)
+    lower, upper = cm.maxplus_dlqr(
+        0.9 * np.eye(3), np.eye(3) + 0.4 * np.tri(3), 1, 1, horizon=4, terminal_cost=cost
+    ).bounds([0.2] * 3)
     assert upper - lower <= 1e-6 * max(1, upper)
 
 
-def test_a_lone_undefined_point_leaves_a_gap_and_no_error():
-    with pytest.warns(cm.AccuracyWarning, match="did not close"):
-        assert cart(lambda x: -30 * np.sin(5 * (x[0] - 1)) / (x[0] - 1), effort=0.1).value([0.2, 0.2]) == pytest.approx(-139.82019)
+@pytest.mark.filterwarnings("ignore:the proof did not close")
+@pytest.mark.parametrize("centre", [0, 1])
+def test_a_lone_undefined_point_is_no_error(centre):
+    cost = lambda x: -30 * np.sin(5 * (x[0] - centre)) / (x[0] - centre)
+    expected = cart(Opaque(lambda x: -150 * np.sinc(5 * (x[0] - centre) / np.pi))).value(X0)
+    lower, upper = cart(cost, effort=0.1).bounds(X0)
+    assert lower <= expected + 1e-9 and upper == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_batch_is_proven_state_by_state(rng):

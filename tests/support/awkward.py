@@ -33,12 +33,12 @@ def checkerboard(rng, n):
     return lambda x: 3 * (np.floor(x).sum(axis=0) % 2) + x.T @ slope
 
 
-def distant_prize(rng, n):
+def distant_peak(rng, n):
     site = 5 * _heading(rng, n)
     return lambda x: 80 * np.exp(-((_distance(x, site) / 0.4) ** 2))
 
 
-def prize_on_a_slope(rng, n):
+def peak_on_a_slope(rng, n):
     site = 4 * _heading(rng, n)
     return lambda x: 60 * np.exp(-((_distance(x, site) / 0.5) ** 2)) - 0.2 * (x**2).sum(axis=0)
 
@@ -74,9 +74,9 @@ def curved_ridge(rng, n):
 
 
 def cusps(rng, n):
-    sites, prizes = 2 * rng.normal(size=(5, n)), rng.uniform(2, 6, 5)
+    sites, heights = 2 * rng.normal(size=(5, n)), rng.uniform(2, 6, 5)
     return lambda x: np.max(
-        [p - 4 * _distance(x, s) ** 0.8 for s, p in zip(sites, prizes, strict=True)], axis=0
+        [p - 4 * _distance(x, s) ** 0.8 for s, p in zip(sites, heights, strict=True)], axis=0
     )
 
 
@@ -91,6 +91,6 @@ def dead_zone(rng, n):
 
 
 KINDS = [
-    egg_crate, tall_thicket, staircase, checkerboard, distant_prize, prize_on_a_slope, plateau,
+    egg_crate, tall_thicket, staircase, checkerboard, distant_peak, peak_on_a_slope, plateau,
     island, shell, corner, obstacle, curved_ridge, cusps, waves, dead_zone,
 ]  # fmt: skip

@@ -20,9 +20,8 @@ def test_labelled_and_drawn_where_asked(n, plot, own_axes):
     assert isinstance(drawn, ct.ControlPlot) and (ax is None or drawn.axes[0, 0] is ax)
     for one in drawn.axes.flat:
         assert one.get_xlabel() and one.get_ylabel()
-        assert (
-            one.get_legend() or sum(ax.get_visible() for ax in drawn.figure.axes) > drawn.axes.size
-        )  # a legend or a colour bar
+        # A legend or a colour bar.
+        assert one.get_legend() or sum(ax.get_visible() for ax in drawn.figure.axes) > drawn.axes.size
 
 
 def test_a_slice_shows_the_values():

@@ -39,7 +39,7 @@ class Budget:
 
     @property
     def attempts(self) -> int:
-        """The most independent searches, in many dimensions, to see the same maximize twice."""
+        """The most independent searches, in many dimensions, to see the same maximum twice."""
         return 1 if self.light else int(3 + self.effort**0.5)
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._numerics.linalg import Array, squared_norm
+from ..._numerics.linalg import TINY, Array, squared_norm
 from .budget import DENSE, Budget
 from .cma_es import runs_away
 from .objective import Objective
@@ -12,7 +12,7 @@ from .points import Points, join
 from .polish import confirm, polish, shortlist
 from .sampling import outline, recombine, sample, screen
 
-# The radius at which payoffs of everyday size have their prizes. It is searched whatever the rays show.
+# The radius at which payoffs of everyday size have their peaks. It is searched whatever the rays show.
 _EVERYDAY = 4.0
 
 
@@ -22,13 +22,17 @@ class Multistart:
     def __init__(self, objective: Objective) -> None:
         states = objective.centres.shape[1]
         self.objective, self.scale, self.top = objective, np.ones(states), np.full(states, -np.inf)
-        self.prize, self.unsettled = np.zeros(states), np.zeros(states, bool)
+        self.peak_distance, self.unsettled = np.zeros(states), np.zeros(states, bool)
 
     def explore(self, states: Array, budget: Budget, hints: Points | None = None) -> Points:
         """The best few peaks of each state. `hints` are further starts."""
         objective = self.objective
         rays = outline(objective, states, budget)
-        self.scale[states], self.prize[states], self.unsettled[states] = rays.radius, rays.prize, False
+        self.scale[states], self.peak_distance[states], self.unsettled[states] = (
+            rays.radius,
+            rays.peak_distance,
+            False,
+        )
         self.top[states] = rays.best.top(len(self.top))[states]
         runaway = runs_away(rays.best.v, rays.best.value)
         states = np.setdiff1d(states, rays.best.owner[runaway])
@@ -52,7 +56,7 @@ class Multistart:
         starts, passed_over = self._survey(states, budget, seed)
         peaks = self._climb(join(starts, known), budget)
         if len(states) > 1 and not budget.light:
-            peaks = join(peaks, self._climb(self._borrow(peaks.best(count), states), budget))
+            peaks = join(peaks, self._climb(self._share_end_points(peaks.best(count), states), budget))
         if budget.light:
             return peaks
         best = peaks.best(count)
@@ -105,7 +109,7 @@ class Multistart:
         objective, radius = self.objective, self.scale[states]
         owners, radii = [states], [radius]
         if not budget.light:
-            # Rays can miss a narrow prize altogether, so other plausible scales get a cloud of their own.
+            # Rays can miss a narrow peak altogether, so other plausible scales get a cloud of their own.
             home, covered = (
                 np.sqrt(squared_norm(objective.places(states) + objective.origin(states))),
                 [radius],
@@ -113,7 +117,7 @@ class Multistart:
             for guess in (
                 0 * radius + _EVERYDAY,
                 np.maximum(home, radius),
-                np.maximum(self.prize[states] / 2, radius),
+                np.maximum(self.peak_distance[states] / 2, radius),
             ):
                 ratios = guess / np.array(covered)
                 new = ((ratios > 3) | (ratios < 0.1)).all(axis=0)
@@ -126,19 +130,19 @@ class Multistart:
         passed_over[states] = look.passed_over[: len(states)]
         if budget.light or not blank.size:
             return look.starts, passed_over
-        return join(look.starts, *self._scour(blank, budget)), passed_over
+        return join(look.starts, *self._sample_widely(blank, budget)), passed_over
 
-    def _scour(self, states: Array, budget: Budget) -> list[Points]:
+    def _sample_widely(self, states: Array, budget: Budget) -> list[Points]:
         """Nothing has shown yet. Try clouds that are round in the states, about the zero state and the
         uncontrolled end point; then clouds that are round in v, of every size."""
         objective, found, one = self.objective, [], np.ones(len(states))
         home, origin = -objective.places(states), objective.origin(states)
         away, rounded = (
-            np.sqrt(squared_norm(objective.centres[:, states])) + 1e-300,
+            np.sqrt(squared_norm(objective.centres[:, states])) + TINY,
             np.linalg.inv(np.linalg.qr(objective.L)[1]),
         )
         looks: list[tuple[Array, Array, Array | None]] = [
-            (home, np.sqrt(squared_norm(home)) / 10 + 1e-300, None)
+            (home, np.sqrt(squared_norm(home)) / 10 + TINY, None)
         ]
         looks += [(centre, size, rounded) for centre in (home, origin) for size in (away, one, 5 * one)]
         looks += [
@@ -155,7 +159,7 @@ class Multistart:
                 break
         return found
 
-    def _borrow(self, best: Points, states: Array) -> Points:
+    def _share_end_points(self, best: Points, states: Array) -> Points:
         """For each state, the end point of another that serves it best, where that beats its own."""
         objective = self.objective
         if not len(best):

@@ -2,13 +2,17 @@
 
 import numpy as np
 
-from ..._numerics.linalg import Array, squared_norm
+from ..._numerics.linalg import TINY, Array, squared_norm
 from .objective import Objective
 from .patterns import derivatives, stencil
 from .points import Points
 
 _ITERATIONS = 20
 _REJECTIONS = 4
+# Relative steps of central differences, about the cube root of the unit round-off. Two sizes tell a kink from a peak.
+_CENTRAL = 5e-6, 2e-5
+_FORWARD = 1e-7  # the same for a gradient alone: about its square root
+_FLAT = 1e-12  # relative: curvature that differences cannot tell from none
 
 
 def newton(objective: Objective, points: Points, scale: Array) -> None:
@@ -27,7 +31,7 @@ def newton(objective: Objective, points: Points, scale: Array) -> None:
             break
         owner, value = points.owner[active], points.value[active]
         v, size = points.v.take(active, axis=1) + move, scale[owner]
-        h = (2e-5 if iteration % 2 else 5e-6) * (size + np.sqrt(squared_norm(v)))
+        h = _CENTRAL[iteration % 2] * (size + np.sqrt(squared_norm(v)))
         values = objective.around(v, h, offsets, owner)
         gradient, hessian = derivatives(values, d)
         bend = np.trace(hessian) / h**2
@@ -44,7 +48,7 @@ def newton(objective: Objective, points: Points, scale: Array) -> None:
 
         tried = np.sqrt(squared_norm(move))
         radius = np.where(better, np.maximum(radius, 3 * tried), tried / 4)
-        share = np.minimum(1, radius / (np.sqrt(squared_norm(step)) + 1e-300))
+        share = np.minimum(1, radius / (np.sqrt(squared_norm(step)) + TINY))
         step *= share
         promised = np.where(better, concave * gain * share * (2 - share), promised / 4)
         move, last_bend = np.where(better, step, move / 4), np.where(better, bend, last_bend)
@@ -66,7 +70,7 @@ def newton(objective: Objective, points: Points, scale: Array) -> None:
 def _ascent(gradient: Array, hessian: Array) -> tuple[Array, Array]:
     """The Newton step by elimination, with each pivot made positive so that it leads uphill."""
     d, A, step = len(gradient), -hessian, gradient.copy()
-    floor = 1e-12 * np.abs(A).max(axis=(0, 1)) + 1e-300
+    floor = _FLAT * np.abs(A).max(axis=(0, 1)) + TINY
     concave = np.ones(gradient.shape[1], bool)
     for i in range(d):
         concave &= A[i, i] > floor
@@ -91,12 +95,12 @@ def ascend(objective: Objective, points: Points, scale: Array, iterations: int) 
     length, direction, last = points.step.copy(), np.zeros_like(points.v), np.zeros_like(points.v)
     factors = np.array([0.1, 0.3, 0.6, 1, 1.7, 3.5])
     for _ in range(iterations if len(points) else 0):
-        h = 1e-7 * (scale[owner] + np.sqrt(squared_norm(points.v)))
+        h = _FORWARD * (scale[owner] + np.sqrt(squared_norm(points.v)))
         gradient = (objective.around(points.v, h, np.eye(d), owner).T - points.value) / h
         gradient[~np.isfinite(gradient)] = 0
-        carry = np.einsum("is,is->s", gradient, gradient - last) / (squared_norm(last) + 1e-300)
+        carry = np.einsum("is,is->s", gradient, gradient - last) / (squared_norm(last) + TINY)
         direction, last = gradient + np.clip(carry, 0, 2) * direction, gradient
-        unit = direction / (np.sqrt(squared_norm(direction)) + 1e-300)
+        unit = direction / (np.sqrt(squared_norm(direction)) + TINY)
         steps = np.concatenate([(unit * length)[:, :, None] * factors, gradient[:, :, None]], axis=2)
         values = objective.values(points.v[:, :, None] + steps, owner)
         choice = values.argmax(axis=1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._numerics.linalg import Array, squared_norm
+from ..._numerics.linalg import TINY, Array, squared_norm
 from .cma_es import cma_es, runs_away
 from .newton import newton
 from .objective import Objective
@@ -10,6 +10,9 @@ from .patterns import directions
 from .points import Points, join
 
 KEPT = 6  # peaks remembered for each state
+_DISTINCT = 1e-3  # of a state's scale: closer points are one peak, and a restart spreads this far
+_STEP_BACK = 2e-9  # relative: well above the round-off of a rollout, and well below the promised accuracy
+_JUMP = 100 * _STEP_BACK  # a relative loss over that step which no slope explains
 
 
 def polish(objective: Objective, starts: Points, scale: Array, top: Array, rough: int) -> Points:
@@ -29,7 +32,7 @@ def polish(objective: Objective, starts: Points, scale: Array, top: Array, rough
 
 
 def shortlist(peaks: Points, scale: Array, keep: int = KEPT) -> Points:
-    return peaks.distinct(len(scale), keep, 1e-3 * scale[peaks.owner])
+    return peaks.distinct(len(scale), keep, _DISTINCT * scale[peaks.owner])
 
 
 def confirm(objective: Objective, best: Points, scale: Array) -> None:
@@ -39,7 +42,7 @@ def confirm(objective: Objective, best: Points, scale: Array) -> None:
         if not which.size:
             return
         again = best[which]
-        again.step, again.stalled[:] = 1e-3 * scale[again.owner], False
+        again.step, again.stalled[:] = _DISTINCT * scale[again.owner], False
         cma_es(objective, again, scale, np.full(len(scale), -np.inf), seed=restart)
         gained = again.value - best.value[which] > objective.margin(again, scale)
         again.stalled = gained
@@ -62,10 +65,10 @@ def step_back(objective: Objective, best: Points, scale: Array) -> None:
         else offsets
     )
     offsets = np.hstack([offsets, skewed / np.sqrt(squared_norm(skewed))])
-    floor = value - 2e-7 * (size**2 + scale[owner] ** 2) - objective.tolerance(v, value, owner, scale)
-    level = objective.around(v, 2e-9 * size, offsets, owner) >= floor[:, None]
+    floor = value - _JUMP * (size**2 + scale[owner] ** 2) - objective.tolerance(v, value, owner, scale)
+    level = objective.around(v, _STEP_BACK * size, offsets, owner) >= floor[:, None]
     inward = offsets @ level.T
-    v = v + 2e-9 * size * inward / (np.sqrt(squared_norm(inward)) + 1e-300)
+    v = v + _STEP_BACK * size * inward / (np.sqrt(squared_norm(inward)) + TINY)
     value = objective.values(v[:, :, None], owner)[:, 0]
     moved = ~level.all(axis=1) & (value >= floor)
     best.v[:, which[moved]], best.value[which[moved]] = v[:, moved], value[moved]

@@ -1,4 +1,4 @@
-"""Where to start climbing: the scale of a objective, and the promising points of a cloud."""
+"""Where to start climbing: the scale of an objective, and the promising points of a cloud."""
 
 from dataclasses import dataclass, replace
 
@@ -11,7 +11,9 @@ from .objective import Objective
 from .patterns import Cloud, cloud, derivatives, directions, stencil
 from .points import Points, join
 
-_PROSPECTS = 4  # bumps of the function itself that are followed up, for each state
+_BUMPS = 4  # peaks of the function itself that are followed up, for each state
+_REMOTE = 1e9  # a function that is greatest this far out has only levelled off
+_RISE = 1e-12  # relative: a smaller rise along a ray is round-off
 
 
 @dataclass(eq=False)
@@ -19,8 +21,8 @@ class Outline:
     """What rays from each state's origin show."""
 
     best: Points
-    radius: Array  # within which the maximize is likely to be
-    prize: Array  # the distance at which the function itself is greatest; 0 if it grows without end
+    radius: Array  # within which the maximum is likely to be
+    peak_distance: Array  # the distance at which the function itself is greatest; 0 if it grows without end
 
 
 def outline(objective: Objective, states: Array, budget: Budget) -> Outline:
@@ -39,11 +41,11 @@ def outline(objective: Objective, states: Array, budget: Budget) -> Outline:
     # Past the last place where a ray climbs again, effort has the upper hand ...
     along = values[:, 1:].reshape(len(states), -1, len(radii))
     rise = np.diff(along, axis=2)
-    climbs = (rise > 1e-12 * np.abs(along[:, :, 1:])).any(axis=1)
+    climbs = (rise > _RISE * np.abs(along[:, :, 1:])).any(axis=1)
     radius = (climbs * radii[1:]).max(axis=1)
     # ... and no point can win whose effort exceeds what the function has to offer.
     offered = function_values[:, 1:].reshape(along.shape).max(axis=1)
-    prize = radii[offered.argmax(axis=1)] * (offered[:, -3:].max(axis=1) < offered.max(axis=1))
+    peak_distance = radii[offered.argmax(axis=1)] * (offered[:, -3:].max(axis=1) < offered.max(axis=1))
     if objective.W is None:
         offered = np.where(radii <= 2 * radius[:, None], offered, -np.inf).max(axis=1)
         # Rays seldom cross the very top of a peak, so a share of the peaks' size is added.
@@ -59,7 +61,9 @@ def outline(objective: Objective, states: Array, budget: Budget) -> Outline:
     )
     radius = np.maximum(np.where(radius > 0, radius, 1.0), least)
     return Outline(
-        Points.rough(states, v, top, np.maximum(distance / 3, radius / 100)), radius, prize * (prize < 1e9)
+        Points.rough(states, v, top, np.maximum(distance / 3, radius / 100)),
+        radius,
+        peak_distance * (peak_distance < _REMOTE),
     )
 
 
@@ -106,7 +110,7 @@ def sample(
     row, index, value, bump, passed_over, featureless = map(np.concatenate, zip(*parts, strict=True))
     v, step = centre[:, row] + radius[row] * pattern.points[:, index], radius[row] * pattern.spacing[index]
     if bump.any():
-        v[:, bump], value[bump] = _prospect(objective, states[row[bump]], v[:, bump], step[bump])
+        v[:, bump], value[bump] = _climb_function(objective, states[row[bump]], v[:, bump], step[bump])
         step[bump] /= 5
     return Sample(Points.rough(states[row], v, value, step), passed_over, featureless)
 
@@ -138,7 +142,7 @@ def _dense(pattern: Cloud, values: Array, function_values: Array, budget: Budget
     row, index, bump = row[rank < count], index[rank < count], np.zeros((rank < count).sum(), bool)
     if not budget.light:
         bump_row, bump_index, rise = _local_maxima(pattern, function_values)
-        chosen = (_rank(bump_row, rise / pattern.radii[bump_index] ** 2) < _PROSPECTS) & (rise > 0)
+        chosen = (_rank(bump_row, rise / pattern.radii[bump_index] ** 2) < _BUMPS) & (rise > 0)
         row, index = np.concatenate([row, bump_row[chosen]]), np.concatenate([index, bump_index[chosen]])
         bump = np.arange(len(row)) >= len(bump)
     return row, index, values[row, index], bump, passed_over
@@ -177,8 +181,8 @@ def _sparse(pattern: Cloud, values: Array, function_values: Array, budget: Budge
     return row, index.ravel(), values[row, index.ravel()], bump, np.full(S, -np.inf)
 
 
-def _prospect(objective: Objective, owner: Array, v: Array, step: Array) -> tuple[Array, Array]:
-    """Climb the function alone. From the skirt of a far, narrow prize, the value leads back home."""
+def _climb_function(objective: Objective, owner: Array, v: Array, step: Array) -> tuple[Array, Array]:
+    """Climb the function alone. From the skirt of a far, narrow peak, the effort leads back to the start."""
     d, rows = objective.d, np.arange(len(owner))
     ring = directions(d, 2 if d == 1 else 8 * d)
     offsets = np.hstack([np.zeros((d, 1)), ring, 0.4 * ring[:, ::-1]])
@@ -202,7 +206,8 @@ def screen(objective: Objective, starts: Points, scale: Array, budget: Budget) -
 
 
 def recombine(objective: Objective, peaks: Points, scale: Array, budget: Budget, seed: int) -> Points:
-    """The best peak plus differences between others. Where peaks repeat, these objective on new ones."""
+    """The best peak plus differences between others. Where peaks repeat, these land on new ones, as in
+    differential evolution (Storn and Price, 1997)."""
     rng, parts, count = np.random.default_rng(seed), [], budget.climbers(objective.d)
     for state in np.unique(peaks.owner):
         own = peaks[peaks.owner == state]

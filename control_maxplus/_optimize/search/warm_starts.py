@@ -10,9 +10,10 @@ from .multistart import Multistart
 from .points import Points, join
 from .polish import KEPT, confirm, polish, shortlist
 
-_FIRST = 16
+_FIRST = 16  # states that are searched in full before any is started from a neighbour
 _NEAR = 0.1  # of a state's scale: within this a neighbour has seen all that matters
-_AUDITED = 96
+_AUDITED = 96  # states on which a light search must match the full one before it is trusted
+_ALIGNED = 1e-9  # relative: what round-off leaves of the states' spread outside the reachable directions
 
 
 class WarmStarts:
@@ -25,12 +26,12 @@ class WarmStarts:
         self.prove = prove  # gives the proven best points of the states that are searched in full
         self.found: list[Points] = []
         self.trusts_light = True
-        # Whether all states can reach the same end points. If not, each has a objective of its own,
+        # Whether all states can reach the same end points. If not, each has an objective of its own,
         # and a neighbour's peaks are no more than hints.
         factor, spread = self.objective.factor, self.objective.centres - self.objective.centres[:, :1]
         off = np.abs(factor.left_null.T @ (spread / factor.scale)).max(initial=0.0)
         self.aligned = self.objective.regularization is None and bool(
-            off <= 1e-9 * np.abs(spread / factor.scale).max(initial=0.0)
+            off <= _ALIGNED * np.abs(spread / factor.scale).max(initial=0.0)
         )
 
     def solve(self) -> Points:
@@ -45,7 +46,7 @@ class WarmStarts:
             wave = np.sort(order[done : done * growth])
             growth = 2 if self._wave(order[:done], wave) > 0.05 * len(wave) else 4
             done += len(wave)
-        self._exchange()
+        self._share_with_neighbours()
         return join(*self.found)
 
     def _neighbours(self, solved: Array, states: Array, extra: int = 0) -> tuple[Array, Array]:
@@ -74,7 +75,7 @@ class WarmStarts:
         self._remote(wave[~near], hints)
         return int((~near).sum())
 
-    def _exchange(self) -> None:
+    def _share_with_neighbours(self) -> None:
         """Among jumps and ridges, offer each state its neighbours' peaks once all of them are known."""
         search, everyone = self.search, np.arange(len(self.search.top))
         for _ in range(3):
