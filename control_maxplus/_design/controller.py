@@ -133,9 +133,8 @@ class _Feedback:
         self.schedule, self.dt, self.problem = schedule, dt, schedule.first.problem
         self._now: int | None = None
         self._answers: dict[bytes, tuple[Array, list[str], Array | None]] = {}
-        self._last: tuple[Array, Array, list[str], Array | None] | None = (
-            None  # state, input, warnings, costates
-        )
+        # The state, input, warnings and costates.
+        self._last: tuple[Array, Array, list[str], Array | None] | None = None
         self._foreseen: tuple[Array, Array] | None = None  # the state, and the costates that hold there
         self._solution, self._alone = schedule.first, False
 

@@ -1,6 +1,7 @@
 """A payoff or a terminal cost as the user typed it, as a payoff of the maximisation."""
 
 import inspect
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,10 @@ def shown(value: Any) -> str:
 
 def _takes_input(function: Function, name: str) -> bool:
     """Whether the function is f(x, u), as in control.optimal, and not f(x)."""
+    if type(function) is FunctionType and not function.__dict__:  # a signature is slow to build
+        code = function.__code__
+        if code.co_argcount == 1 and not code.co_kwonlyargcount:
+            return False
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):

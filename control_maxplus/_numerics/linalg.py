@@ -17,6 +17,7 @@ from .precise import EPS as EPS
 from .precise import Array as Array
 
 TINY = 1e-300  # added to a divisor that may be zero
+_CACHED = 15_000  # numbers. A larger temporary gets fresh pages, which cost more than the arithmetic
 _SMALL = 24
 _WELL_CONDITIONED = 0.5  # the least share of each row that is independent of those before it
 # Singular values of a row-normalised factor below this fraction of the largest are round-off.
@@ -46,7 +47,12 @@ def symmetric(X: Array) -> Array:
 
 def quadratic_form(P: Array, x: Array) -> Array:
     """x'Px for each column of x."""
-    return inner(x, P.dot(x))
+    if x.ndim != 2 or x.size <= _CACHED or len(x) ** 2 > _CACHED or x.dtype.kind == "O":
+        return inner(x, P.dot(x))
+    values = np.empty(x.shape[1])
+    for block in chunks(len(values), _CACHED // len(x)):
+        np.einsum("ij,ij->j", x[:, block], P @ x[:, block], out=values[block])
+    return values
 
 
 def inner(a: Array, b: Array) -> Array:

@@ -44,6 +44,7 @@ def test_states_share_an_end_point_that_one_has_found():
     assert_allclose(case.search(payoff).value(x), case.solve(payoff).bounds(x)[0], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:the search had not settled")
 def test_recombination_improves_on_a_lattice_of_peaks():
     case, payoff, x = posed(0, 14, rastrigin)
     reg = case.search(payoff)

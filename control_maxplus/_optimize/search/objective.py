@@ -47,14 +47,12 @@ class Objective:
     positions: Array  # states that lie close here have like objectives, on the scale of v
     W: Array | None = None  # None for the identity
     linear_term: Array | None = None
-    regularization: Array | None = (
-        None  # |linear_term|, where W is no effort and may be zero: the objective of a dual
-    )
+    # |linear_term|, where W is no effort and may be zero: the objective of a dual.
+    regularization: Array | None = None
     origins: Array | None = None  # where to search from; None for v = 0
     retract: Callable[[Array, Array], Array] | None = None  # (v, owner) -> v, pulled into a target
-    box: tuple[Array, Array] | None = (
-        None  # bounds on the function's argument, which not even round-off may pass
-    )
+    # Bounds on the function's argument, which not even round-off may pass.
+    box: tuple[Array, Array] | None = None
     cuts: Cuts | None = None
     progress: Progress = field(default_factory=Progress)
     costly: bool = False  # each value of the function is itself a search
