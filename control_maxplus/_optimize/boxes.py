@@ -36,15 +36,22 @@ class Boxes:
             *(np.concatenate(pair, axis=-1) for pair in zip(self._arrays(), other._arrays(), strict=True))
         )
 
-    def split(self, parts: int, centres: Array, scales: Array, side: Array) -> "Boxes":
+    def split(
+        self, parts: int, centres: Array, scales: Array, side: Array, focus: tuple[Array, Array] | None
+    ) -> "Boxes":
         """Cut each box along its side. The cuts are even near its problem's centre, and ever wider far from it.
 
         So a box as wide as floating point needs no bounds from the user, and is down to size in a few rounds.
+        `focus` holds a point and a length for each box. In a box of ordinary size the cuts crowd about that point.
         """
         each = np.arange(len(self))
         low, high = self.low[side, each], self.high[side, each]
         shares, scale = np.arange(parts + 1) / parts, scales[side]
         cuts = low[:, None] + (high - low)[:, None] * shares
+        if focus is not None:
+            centre, fine = focus[0][side, each][:, None], (scale * focus[1])[:, None]
+            first, last = np.arcsinh((cuts[:, ::parts] - centre) / fine).T[:, :, None]
+            cuts = np.where(last - first > 1, centre + fine * np.sinh(first + (last - first) * shares), cuts)
         wide = np.flatnonzero(high - low > scale)
         if wide.size:
             centre, scale = centres[side[wide], self.owner[wide]][:, None], scale[wide, None]

@@ -21,6 +21,7 @@ _LARGE_GRAPH = 60  # nodes. A larger graph gets fewer boxes, so that a proof tak
 _ROUND = 320  # boxes that a round can bound for little more than NumPy's overhead
 _NUMBERS = 2**22  # held at once, in the queue and again in a round: 32 MB
 _EASY = 1200  # boxes. A problem that needs more is worth bounds that cost three times as much
+_FINEST = 10  # times the root of the gap: a box this small at a smooth peak is about to close
 _GOLDEN = 0.381966  # a share of a box that no round number falls on
 _NEARBY = 1e-9  # relative: clear of the round-off about a point, and too close to change a value
 _STATES = 512  # proved together
@@ -123,6 +124,7 @@ class BranchAndBound:
         children = min(_ROUND, self.round) / len(boxes)
         cuts = max(1, min(d, int(np.log2(max(children, 1)))))
         parts = min(64, max(2, int(children ** (1 / cuts))))
+        graded = parts > 4 and self.spent[boxes.owner[0]] > 0
         for _ in range(cuts):
             gain = boxes.gain
             if not gain.max() < np.inf:  # no slope to go by: take the longest side, counted in doublings
@@ -131,8 +133,14 @@ class BranchAndBound:
                     (boxes.low - centres) / scales
                 )
                 gain = np.where(gain.max(axis=0) < np.inf, gain, lengths)
-            boxes = boxes.split(parts, model.centres, model.scales, gain.argmax(axis=0))
+            focus = self._focus(boxes.owner) if graded else None
+            boxes = boxes.split(parts, model.centres, model.scales, gain.argmax(axis=0), focus)
         return boxes
+
+    def _focus(self, owner: Array) -> tuple[Array, Array]:
+        """A box closes once it is small beside its distance from the best point, so cuts are graded from there."""
+        best = self.model.centres.take(owner, axis=1) + self.model.forward @ self.moves.take(owner, axis=1)
+        return best, _FINEST * np.sqrt(allowed_gap(self.values[owner]))
 
     def _bounded(self, boxes: Boxes) -> Boxes:
         bounds = self.model.bound(boxes)

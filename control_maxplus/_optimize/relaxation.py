@@ -39,6 +39,7 @@ class Relaxation:
             normals, limits = normals[len(region.equalities[1]) :], limits[len(region.equalities[1]) :]
         axes, forward = _axes(rows, normals, L)
         self.centres, self.scales, self.back = axes @ y, row_norms(forward), np.linalg.inv(forward)
+        self.forward = forward
         self.rows, self.offsets = self._in_z(rows, axes, L, y)
         self.cuts = objective.cuts
 
