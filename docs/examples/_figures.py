@@ -6,6 +6,12 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 
+def limit_lines(ax, *levels):
+    for level in levels:
+        ax.axhline(level, linestyle=":", color="firebrick")
+        ax.text(1.01, level, "limit", color="firebrick", va="center", transform=ax.get_yaxis_transform())
+
+
 def finish(**figures):
     parser = argparse.ArgumentParser()
     parser.add_argument("--show", action="store_true", help="open the figures")

@@ -41,11 +41,10 @@ times, (both, ours) = plt.subplots(1, 2, figsize=(10.4, 4), layout="constrained"
 few, every = [1, 16, 32, 64, 128], range(1, 129)
 for name, job in {"grid": on_grid, "max-plus": lambda k: max_plus(k).value(x)}.items():
     both.plot(few, [timeit.timeit(lambda k=k, job=job: job(k), number=1) for k in few], "o-", label=name)
-both.set(xlabel="horizon", ylabel="seconds", title="The value at 241 × 241 states")
+both.set(xlabel="horizon", ylabel="seconds", yscale="log", title="The value at 241 × 241 states")
 both.legend()
-ours.plot(
-    every, [1e6 * min(timeit.repeat(lambda k=k: max_plus(k), number=1, repeat=15)) for k in every], "C1"
-)
+rounds = [[timeit.timeit(lambda k=k: max_plus(k), number=1) for k in every] for _ in range(15)]
+ours.plot(every, 1e6 * np.min(rounds, axis=0), "C1")
 ours.set(
     xlabel="horizon", ylabel="microseconds", title="Propagation alone follows the horizon's binary digits"
 )

@@ -1,15 +1,5 @@
 # %% [markdown]
-# # 2. The Riccati recursion against doubling (easy)
-#
-# Take A = [[0.99, 0.1], [0, 0.98]], B = [0, 0.01]ᵀ, Φ = I, γ = 10 and no terminal payoff.
-#
-# (a) Compute the Hessian of the value at horizon 1000 by the recursion
-#     P ← Φ + AᵀPA + AᵀPB (γ² − BᵀPB)⁻¹ BᵀPA.
-# (b) Reach the same horizon from the one-step fundamental solution, with `@` alone.
-# (c) How many products did that take?
-
-# %% [markdown]
-# ## Solution
+# # 2. The Riccati recursion against doubling
 #
 # Horizons add under `@`. Read 1000 = 1111101000₂ from the left: each further digit doubles the horizon,
 # and each 1 adds a step. That is 9 doublings and 5 additions. In space 1 the Hessian is the block Q¹¹.

@@ -1,14 +1,5 @@
 # %% [markdown]
-# # 7. Duals and hulls in the three spaces (hard)
-#
-# Let φ(x) = (x² − 1)², a double well.
-#
-# (a) Take its dual and then the inverse dual. What comes back in space 1? In space 3?
-# (b) For which M does φ come back in space 2? What comes back for M = 2?
-# (c) With the payoff min(φ, 9|x| + 1), what does `method="dual"` compute in space 1?
-
-# %% [markdown]
-# ## Solution
+# # 7. Duals and hulls in the three spaces
 #
 # The round trip gives the upper envelope of the basis functions that fit under φ. In space 1 those are
 # lines, which leaves the convex hull: 0 between the wells. In space 3 they are spikes, and φ is unchanged.
@@ -22,13 +13,14 @@ import numpy as np
 import control_maxplus as cm
 
 well = lambda x: (x[0] ** 2 - 1) ** 2
+hull, least_M = lambda x: np.maximum(x**2 - 1, 0) ** 2, 4
 x = np.linspace(-1.5, 1.5, 7)[None]
 round_trip = lambda *basis: cm.maxplus_dual(cm.maxplus_dual(well, *basis), *basis, inverse=True)(x)
 
 for basis, expected in [
-    ((1,), np.where(abs(x[0]) < 1, 0, well(x))),
+    ((1,), hull(x[0])),
     ((2, 2), np.where(x[0] ** 2 < 0.5, 0.75 - x[0] ** 2, well(x))),
-    ((2, 5), well(x)),
+    ((2, least_M + 1), well(x)),
     ((3,), well(x)),
 ]:
     back = round_trip(*basis)

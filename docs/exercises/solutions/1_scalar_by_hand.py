@@ -1,14 +1,5 @@
 # %% [markdown]
-# # 1. A scalar problem by hand (easy)
-#
-# The plant is x⁺ = x + u. Over two steps you pay x² + u² each step, and 3 (x − 2)² at the end.
-#
-# (a) Find the least cost from x = 0 by dynamic programming, on paper.
-# (b) Find the two inputs.
-# (c) Check both with `maxplus_dlqr`.
-
-# %% [markdown]
-# ## Solution
+# # 1. A scalar problem by hand
 #
 # With one step left, minimise u² + 3 (x + u − 2)². The best input is u = 3 (2 − x) / 4, and the cost to
 # go is x² + ¾ (x − 2)².
@@ -22,8 +13,8 @@ import numpy as np
 import control_maxplus as cm
 
 reg = cm.maxplus_dlqr(1, 1, 1, 1, horizon=2, terminal_cost=lambda x: 3 * (x[0] - 2) ** 2)
-inputs = reg.trajectory(0).inputs[:2]
-print(f"cost {reg.value(0):.6f}, inputs {inputs[0]:.6f} and {inputs[1]:.6f}")
+cost, inputs = reg.value(0), reg.trajectory(0).inputs[:2]
+print(f"cost {cost:.6f}, inputs {inputs[0]:.6f} and {inputs[1]:.6f}")
 
-assert np.isclose(reg.value(0), 24 / 11)
+assert np.isclose(cost, 24 / 11)
 assert np.allclose(inputs, [6 / 11, 12 / 11])

@@ -1,15 +1,5 @@
 # %% [markdown]
-# # 8. The grid's curse of dimensionality (hard)
-#
-# Take n copies of x⁺ = 0.5 x + w with Φ = 1, γ = 3 and the payoff |x|, over 5 steps, as one plant.
-#
-# (a) How does the value depend on n?
-# (b) With 21 nodes for each state and 5 for each input, how many look-ups does one step of the grid
-#     method take? Run it for n = 1, 2, 3. What happens at n = 8?
-# (c) Solve n = 8 exactly.
-
-# %% [markdown]
-# ## Solution
+# # 8. The grid's curse of dimensionality
 #
 # The copies do not interact, so with every state at 1 the value is n times that of one copy. The grid
 # cannot know this. It takes (21 · 5)ⁿ look-ups a step, and its error does not shrink as the work grows.
@@ -36,12 +26,14 @@ grid = lambda n: cm.grid_value_iteration(
     *problem(n), 5, [np.linspace(-1, 1, 21)] * n, [np.linspace(-0.2, 0.2, 5)] * n
 )
 
+look_ups = lambda n: (21 * 5) ** n
 for n in (1, 2, 3):
-    print(f"n = {n}: {105**n:9,} look-ups a step, error {abs(grid(n).flat[-1] / (n * single) - 1):.1%}")
+    print(f"n = {n}: {look_ups(n):9,} look-ups a step, error {abs(grid(n).flat[-1] / (n * single) - 1):.1%}")
 try:
     grid(8)
 except ct.ControlArgument as error:
     print(error)
 
 reg = cm.maxplus_regulator(*problem(8), horizon=5)
-assert reg.exact and np.isclose(reg.value(np.ones(8)), 8 * single)
+value = reg.value(np.ones(8))
+assert reg.exact and np.isclose(value, 8 * single)

@@ -1,15 +1,7 @@
 # %% [markdown]
-# # 4. Choosing among targets (medium)
+# # 4. Choosing among targets
 #
-# A cart, sampled at 0.1 s, pays only for force: Q = 0, R = 1. In 2 s it must stop at 1 m or at −2 m.
-#
-# (a) It starts at 0 with velocity v. Below which v is the far bay the cheaper?
-# (b) Check on either side of that velocity, with a list of targets.
-
-# %% [markdown]
-# ## Solution
-#
-# The least energy to a point z is (z − Aᴷx)ᵀW⁻¹(z − Aᴷx), with W the reachability Gramian. The two
+# The least energy to a point z is (z − A²⁰x)ᵀW⁻¹(z − A²⁰x), with W the reachability Gramian. The two
 # energies have the same quadratic part in x, so they are equal on a line. A list of targets is a minimum
 # of costs, and max-plus linearity makes the least cost the minimum of the separate ones.
 
