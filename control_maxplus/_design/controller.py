@@ -136,15 +136,15 @@ class _Feedback:
         # The state, input, warnings and costates.
         self._last: tuple[Array, Array, list[str], Array | None] | None = None
         self._foreseen: tuple[Array, Array] | None = None  # the state, and the costates that hold there
-        self._solution, self._alone = schedule.first, False
+        self._solution = schedule.first
 
     def alone(self, call: Callable[[], Array]) -> Array:
-        self._alone, self._now = True, None
+        self._now = None
         try:
             result = call()
             self._report()
         finally:
-            self._alone, self._now = False, None
+            self._now = None
         return result
 
     def step_at(self, t: float) -> int:

@@ -15,7 +15,7 @@ from .._problem.problem import COST, Problem
 from .._problem.statement import payoff_statement
 from .modes import unobservable_growth, worst
 from .propagator import propagate
-from .second_run import TAME, Units
+from .second_run import SAFE_GROWTH, Units
 from .work import affordable_digits
 
 _RANGE = 1e-140, 1e140  # of gamma, whose square must be a float
@@ -88,7 +88,7 @@ def _critical(problem: Problem, horizon: float, terminal: Array | None, toleranc
     test = _EscapeTest(problem, horizon, terminal)
     gamma = _bisect(test, tolerance)
     # Near the critical gamma the pivots are small on any plant, so its own growth is measured well above.
-    if gamma < math.inf and test.growth(10 * max(gamma, _RANGE[0])) <= TAME:
+    if gamma < math.inf and test.growth(10 * max(gamma, _RANGE[0])) <= SAFE_GROWTH:
         return gamma
     rungs = affordable_digits(problem, min(horizon, _FOR_EVER), runs=8)
     for digits in rungs:

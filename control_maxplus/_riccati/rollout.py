@@ -12,7 +12,7 @@ from .._numerics.progress import Progress
 from .._problem.problem import Problem
 from .propagator import Propagator, apply_terminal, one_step, product
 from .recursion import Step, Sweep, step
-from .second_run import TAME
+from .second_run import SAFE_GROWTH
 
 _CHUNK = 1024  # steps between reports of progress
 _VANISHED = 1e-250  # a costate this small is dropped, before it is subnormal and slow
@@ -31,7 +31,7 @@ class Rollout:
                 stretches = {1: one_step(problem, P if P.any() else None)}
                 self.growth = self._split(steps, stretches)
                 self.last = step(problem, P)
-        if not self.halves or not getattr(self, "growth", np.inf) <= TAME:
+        if not self.halves or not getattr(self, "growth", np.inf) <= SAFE_GROWTH:
             self.halves, self.sweep = {}, Sweep(problem, P, steps).last(steps)
             self.growth = max((one.growth for one in self.sweep), default=1.0)
 
@@ -41,7 +41,7 @@ class Rollout:
             return stretches[steps].growth
         first = _first_part(steps)
         growth = max(self._split(part, stretches, True) for part in (first, steps - first))
-        if not growth <= TAME:
+        if not growth <= SAFE_GROWTH:
             raise FiniteEscape
         closed, second = (
             apply_terminal(stretches[first], stretches[steps - first].H),

@@ -15,7 +15,7 @@ from .._problem.problem import Problem
 from .propagator import Propagator, transition_growth
 
 # Errors compound as about the power 1.5 of the growth, so up to this they stay below 1e-10.
-TAME = 1e3
+SAFE_GROWTH = 1e3
 # A mode that never decays loses a round-off at every step.
 _LONG = 1e5
 # One run is one sample of the error, and may be this much too kind.
@@ -30,7 +30,7 @@ def prior_error(stretch: Propagator, steps: float, n: int) -> float | None:
         # Round-off may have grown until it changed the outcome, and would do the same in a second run.
         return math.inf
     remembers = steps > _LONG and (len(stretch.F) > n or stretch.F.any())
-    if stretch.growth > TAME or remembers:
+    if stretch.growth > SAFE_GROWTH or remembers:
         return None
     return roundoff * (_MARGIN * stretch.growth**1.5 + (steps if steps <= _LONG and stretch.F.any() else 0))
 

@@ -1,18 +1,47 @@
 """Local climbs that use differences of the function: quick on smooth peaks, and they know when it is not."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from ..._numerics.linalg import TINY, Array, squared_norm
+from ..._numerics.linalg import TINY, Array, inner, squared_norm
 from .objective import Objective
 from .patterns import derivatives, stencil
 from .points import Points
 
 _ITERATIONS = 20
 _REJECTIONS = 4
+_SAME_BEND = 0.02  # relative. At a kink, the two difference steps give curvatures a factor of four apart
 # Relative steps of central differences, about the cube root of the unit round-off. Two sizes tell a kink from a peak.
 _CENTRAL = 5e-6, 2e-5
 _FORWARD = 1e-7  # the same for a gradient alone: about its square root
 _FLAT = 1e-12  # relative: curvature that differences cannot tell from none
+
+
+@dataclass(slots=True, eq=False)
+class _TrustRegions:
+    """One for each point that is still climbing."""
+
+    active: Array
+    radius: Array
+    move: Array  # the step to try next
+    promised: Array  # what the quadratic model says that it gains
+    bend: Array  # the trace of the Hessian at the last point accepted
+    rejections: Array
+
+    def propose(self, accepted: Array, step: Array, gain: Array, bend: Array) -> None:
+        """After an accepted move, Newton's step as far as it is trusted; otherwise a quarter of the last."""
+        tried = np.sqrt(squared_norm(self.move))
+        self.radius = np.where(accepted, np.maximum(self.radius, 3 * tried), tried / 4)
+        share = np.minimum(1, self.radius / (np.sqrt(squared_norm(step)) + TINY))
+        self.promised = np.where(accepted, gain * share * (2 - share), self.promised / 4)
+        self.move = np.where(accepted, step * share, self.move / 4)
+        self.bend = np.where(accepted, bend, self.bend)
+        self.rejections = self.rejections + ~accepted
+
+    def without(self, done: Array) -> "_TrustRegions":
+        going = np.flatnonzero(~done & (self.rejections < _REJECTIONS) & np.isfinite(self.move).all(axis=0))
+        return _TrustRegions(*(getattr(self, name).take(going, axis=-1) for name in self.__slots__))
 
 
 def newton(objective: Objective, points: Points, scale: Array) -> None:
@@ -21,47 +50,45 @@ def newton(objective: Objective, points: Points, scale: Array) -> None:
     The difference step changes from one iteration to the next. Across a kink the second difference
     then changes with it, which tells a ridge from a peak.
     """
-    d, (offsets, _, _) = objective.d, stencil(objective.d)
-    active, radius = np.arange(len(points)), 2 * points.step
-    move, last_bend = np.zeros_like(points.v), np.full(len(points), np.inf)
-    rejections = np.zeros(len(points), int)
-    promised, final = np.zeros(len(points)), np.zeros_like(points.v)
-    for iteration in range(_ITERATIONS):
-        if not active.size:
-            break
+    zeros, final = np.zeros(len(points)), np.zeros_like(points.v)
+    trust = _TrustRegions(np.arange(len(points)), 2 * points.step, final.copy(), zeros, zeros + np.inf, zeros)
+    for iteration in range(_ITERATIONS if len(points) else 0):
+        active = trust.active
         owner, value = points.owner[active], points.value[active]
-        v, size = points.v.take(active, axis=1) + move, scale[owner]
-        h = _CENTRAL[iteration % 2] * (size + np.sqrt(squared_norm(v)))
-        values = objective.around(v, h, offsets, owner)
-        gradient, hessian = derivatives(values, d)
-        bend = np.trace(hessian) / h**2
-        step, concave = _ascent(gradient, hessian)
-        gain, small = np.einsum("is,is->s", gradient, step) / 2, objective.tolerance(v, value, owner, scale)
-        step *= h
+        v = points.v.take(active, axis=1) + trust.move
+        h = _CENTRAL[iteration % 2] * (scale[owner] + np.sqrt(squared_norm(v)))
+        height, step, gain, bend, concave = _model(objective, v, h, owner)
+        small = objective.tolerance(v, value, owner, scale)
 
         # A step that gains far less than promised has left its peak, even if it lands higher.
-        better = values[:, 0] >= value + promised / 4 - small
-        moved = active[better]
-        points.v[:, moved], points.value[moved] = v[:, better], values[better, 0]
-        done = better & concave & (gain < 100 * small) & (np.abs(bend - last_bend) < 0.02 * np.abs(bend))
+        better = height >= value + trust.promised / 4 - small
+        points.v[:, active[better]], points.value[active[better]] = v[:, better], height[better]
+        done = (
+            better & concave & (gain < 100 * small) & (np.abs(bend - trust.bend) < _SAME_BEND * np.abs(bend))
+        )
         points.smooth[active[done]], final[:, active[done]] = True, step[:, done]
+        if done.all():
+            break
+        trust.propose(better, step, concave * gain, bend)
+        trust = trust.without(done)
+        if not trust.active.size:
+            break
+    _finish(objective, points, final, scale)
 
-        tried = np.sqrt(squared_norm(move))
-        radius = np.where(better, np.maximum(radius, 3 * tried), tried / 4)
-        share = np.minimum(1, radius / (np.sqrt(squared_norm(step)) + TINY))
-        step *= share
-        promised = np.where(better, concave * gain * share * (2 - share), promised / 4)
-        move, last_bend = np.where(better, step, move / 4), np.where(better, bend, last_bend)
-        rejections = rejections + ~better
-        going = np.flatnonzero(~done & (rejections < _REJECTIONS) & np.isfinite(move).all(axis=0))
-        active, radius, last_bend = active[going], radius[going], last_bend[going]
-        rejections, promised = rejections[going], promised[going]
-        move = move.take(going, axis=1)
 
-    # The last step gains next to nothing in value, but it doubles the digits of the inputs.
+def _model(objective: Objective, v: Array, h: Array, owner: Array) -> tuple[Array, ...]:
+    """By differences of size h: the value, Newton's step, its gain, the Hessian's trace, and whether it is concave."""
+    values = objective.around(v, h, stencil(objective.d)[0], owner)
+    gradient, hessian = derivatives(values, objective.d)
+    step, concave = _ascent(gradient, hessian)
+    return values[:, 0], step * h, inner(gradient, step) / 2, np.trace(hessian) / h**2, concave
+
+
+def _finish(objective: Objective, points: Points, steps: Array, scale: Array) -> None:
+    """The last step gains next to nothing in value, but it doubles the digits of the inputs."""
     which = np.flatnonzero(points.smooth)
     if which.size:
-        v, owner = (points.v + final).take(which, axis=1), points.owner[which]
+        v, owner = (points.v + steps).take(which, axis=1), points.owner[which]
         value = objective.values(v[:, :, None], owner)[:, 0]
         kept = value >= points.value[which] - objective.tolerance(v, points.value[which], owner, scale)
         points.v[:, which[kept]], points.value[which[kept]] = v[:, kept], value[kept]
