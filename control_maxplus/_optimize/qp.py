@@ -139,18 +139,20 @@ class QuadraticProgram:
         if self.strict:
             found = method(self.h, g, lower, upper)
             return found and self._checked(*found, problem)
-        z, damping, answer = np.zeros(len(g)), _DAMPING * self.weak, None
+        z, damping, best = np.zeros(len(g)), _DAMPING * self.weak, None
         for _ in range(_PROXIMAL_STEPS):
             found = method(self.h + damping, g + damping * z, lower, upper)
             if found is None:
                 break
             answer, ray = self._checked(*found, problem), (found[0] - z) * (self.h == 0)
+            if best is None or answer.accepted or answer.doubt <= best.doubt:
+                best = answer  # as the damping fades, round-off can spoil the later steps
             if answer.accepted or np.abs(found[0] - z).max() <= _VIOLATION * np.abs(z).max():
                 break
             if self._is_ray(ray, problem):
                 return _Answer(answer.z, answer.multipliers, UNBOUNDED, 0.0, True)
             z, damping = found[0], np.maximum(damping / 4, EPS**0.5 * self.weak)
-        return answer
+        return best
 
     def _is_ray(self, ray: Array, problem: Instances) -> bool:
         """Whether the objective falls without end along a direction that no row stops."""

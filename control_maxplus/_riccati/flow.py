@@ -60,7 +60,7 @@ class Flow:
 
     @cached_property
     def unshifted(self) -> Propagator | None:
-        """The whole horizon at a shift of zero, where that is finite and tame."""
+        """The whole horizon at a shift of zero, where that is finite and magnifies round-off little."""
         try:
             return propagate(self.problem, 0, self.horizon, None, self._growth)
         except FiniteEscape:
