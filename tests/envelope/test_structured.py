@@ -244,3 +244,11 @@ def test_a_pinned_state_is_exact_where_the_payoff_jumps():
             0.7, 0.3, 1, 1, horizon=7, target=Point(z), terminal_cost=cost
         ).value(1.1)
         assert solve(lambda x, z=z: 9.0 * (x[0] != z)) == pytest.approx(solve(None))
+
+
+def test_each_state_of_a_batch_takes_the_best_of_many_pieces(rng):
+    wells = [Quadratic(-6, 2 * rng.normal(size=2)) + rng.uniform(0, 9) for _ in range(40)]
+    case, x = Case.draw(rng, 2), rng.uniform(-4, 4, (2, 3000))
+    assert_allclose(
+        case.solve(Maximum(*wells)).value(x), np.max([case.solve(well).value(x) for well in wells], axis=0)
+    )
