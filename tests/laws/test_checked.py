@@ -220,3 +220,8 @@ def test_a_long_undamped_horizon_keeps_its_phase():
     assert reg.value([1, 0]) == pytest.approx(
         float((power[0, 0] - Decimal(1)) ** 2 + power[1, 0] ** 2), rel=1e-8
     )
+
+
+def test_a_very_large_batch_has_the_values_of_its_riccati_matrix(rng):
+    reg, x = cm.maxplus_dlqr(rod(3), 1, 1, horizon=9, terminal_cost=5), rng.normal(size=(3, 70_001))
+    assert_allclose(reg.value(x), np.einsum("is,ij,js->s", x, reg.S, x), rtol=1e-10)
