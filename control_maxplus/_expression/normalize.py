@@ -178,10 +178,7 @@ class Builder:
         terms, constant = self.terms(difference)
         k = self._ratio(difference, t, abs(self.terms(a)[1]) + abs(self.terms(b)[1]))
         if k is not None:
-            shared = self.sum(
-                (term, f) for term, f in self.terms(a)[0].items() if self.terms(b)[0].get(term) == f
-            )
-            own = [self.sum([(side, 1.0), (shared, -1.0)]) for side in (a, b)]
+            shared, own = self._shared(a, b)
             return self.sum([(shared, 1.0), ((self.maximum if k > 0 else self.minimum)(own), 1.0)])
         if len(terms) == 1 and not constant:
             return self._hinge(t, a, b, *terms.popitem())
@@ -224,8 +221,9 @@ class Builder:
 
     def _among_maxima(self, t: int, a: int, b: int, terms: Terms) -> int | None:
         """The branches are maxima, or minima, of the same things but one."""
+        shared, sides = self._shared(a, b)
         choices, signs = [], []
-        for side in (a, b):
+        for side in sides:
             own = self.terms(side)[0]
             found = [term for term in own if term in terms and self.nodes[term][0] == "max"]
             if len(found) != 1:
@@ -235,14 +233,20 @@ class Builder:
             choices.append({self.sum([(rest, 1.0), (arg, factor)]) for arg in self.nodes[found[0]][1:]})
             signs.append(factor > 0)
         mine, theirs = choices[0] - choices[1], choices[1] - choices[0]
-        inner = (
-            self._extremum(t, *mine, *theirs)
-            if len(mine) == len(theirs) == 1 and signs[0] == signs[1]
-            else None
-        )
-        if inner is None:
+        if len(mine) != 1 or len(theirs) != 1 or signs[0] != signs[1]:
             return None
-        return (self.maximum if signs[0] else self.minimum)([*(choices[0] & choices[1]), inner])
+        if (inner := self._extremum(t, *mine, *theirs)) is None:
+            return None
+        best = (self.maximum if signs[0] else self.minimum)([*(choices[0] & choices[1]), inner])
+        return self.sum([(shared, 1.0), (best, 1.0)])
+
+    def _shared(self, a: int, b: int) -> tuple[int, list[int]]:
+        """The terms that two sums have in common, and what is left of each."""
+        theirs = self.terms(b)[0]
+        shared = self.sum(
+            (term, factor) for term, factor in self.terms(a)[0].items() if theirs.get(term) == factor
+        )
+        return shared, [self.sum([(side, 1.0), (shared, -1.0)]) for side in (a, b)]
 
 
 class _Translation:

@@ -40,6 +40,10 @@ EXACT = {
         lambda x: x.T @ W @ x - 2 * GOAL @ W @ x + GOAL @ W @ GOAL,
         {"cost": Quadratic(2 * W, GOAL)},
     ),
+    "max of three in a sum": (
+        lambda x: x @ x + max(x[0], 2 * x[1], 0),
+        {"cost": Quadratic(2) + cm.payoffs.Maximum(cm.payoffs.Affine([1, 0]), cm.payoffs.Affine([0, 2]), 0)},
+    ),
     "einsum": (lambda x: np.einsum("i,ij,j", x, W, x), {"cost": W}),
     "control.optimal": (
         control.optimal.quadratic_cost(CART, W, 1, x0=GOAL),
