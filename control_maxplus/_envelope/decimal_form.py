@@ -7,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 from scipy.optimize import brentq
 
-from .._numerics.linalg import EPS, RANK_TOLERANCE, Array, inverse_root, squared_norm
+from .._numerics.linalg import EPS, RANK_TOLERANCE, TINY, Array, inverse_root, squared_norm
 from .._numerics.precise import lift, lift_form, unit_roundoff
 from .._optimize.active_set import DenseProgram, Solution
 from .._problem.region import FEASIBLE, Region
@@ -85,9 +85,9 @@ class DecimalForm:
         self.unit, self.bends = lift(np.zeros(0)), lift(np.zeros(0))
         if graph is not None:
             own = -lift(graph.A) @ self.L + Decimal(0)
-            self.unit = np.full(
-                len(graph.parent), max(np.abs(own).max(initial=Decimal(0)), Decimal("1e-300"))
-            )
+            # An input that is next to free has a huge reach. In such units the trace of curvature would cancel every digit.
+            steepest = np.abs(own).max(initial=Decimal(0))
+            self.unit = np.full(len(graph.parent), min(max(steepest, Decimal(TINY)), Decimal(1)))
             self.bends = lift(graph.curvature) * self.unit**2
             self.A = np.block(
                 [
@@ -202,7 +202,7 @@ class DecimalForm:
                 None if program.root is None else program.solve(self._pulled(c, g, mu), b)
             )
             if solution is None or not solution.feasible:
-                return -1e-300
+                return -TINY
             ratio = (
                 distance(solution.z) / (radius + room)
                 if radius is not None

@@ -21,6 +21,7 @@ from .retraction import Retraction
 from .smooth import Curvature, Smooth
 
 _PROBES = 256
+_FAR_MOVE = 1e3  # its square times the round-off of the effort is about to show in the sixth digit
 _MAX_PROOF_DIMENSIONS = 16  # beyond this, the first bisection of every side would spend the budget
 _SAME_PEAK = 1e-9  # relative: two searches that end on one peak agree this well
 
@@ -153,6 +154,8 @@ class Nonconvex:
 
     def _maximized(self, setup: Setup, bounds: bool) -> Optimum:
         found = maximize(setup.objective, self.budget, setup.prover, bounds)
+        if setup.prover is not None and _followed_round_off(found, setup.frame.W):
+            found = replace(maximize(setup.objective, self.budget), tried=found.tried)
         if setup.retraction is not None and setup.objective.d:
             found.unsettled |= setup.retraction.cramped
         moved = setup.frame.axes @ found.moves
@@ -167,6 +170,13 @@ class Nonconvex:
         if self.box is not None:
             optimum.ends = np.clip(ends, *self.box)
         return optimum
+
+
+def _followed_round_off(found: Maxima, W: Array | None) -> bool:
+    """Whether a proof ran far out along a free move, where round-off poses as gain. The search charges for that."""
+    if W is None or np.abs(np.linalg.eigvalsh(W)).min() > DEFINITE:
+        return False
+    return bool((found.values == np.inf).any() or np.abs(found.moves).max() > _FAR_MOVE)
 
 
 def flags_of(found: Maxima, base: Array | float, wanted: bool) -> Array:

@@ -29,12 +29,14 @@ _CHEAPER = 1 + 1e-7
 def steady_state(flow: Flow) -> Steady:
     """`Flow.steady`, with its failures in the user's terms."""
     try:
-        return flow.rough.steady
+        steady = flow.rough.steady
     except (FiniteEscape, ConvergenceError) as error:
         problem = flow.rough.problem
         if isinstance(error, FiniteEscape) or (problem.convention == PAYOFF and too_small(problem)):
             raise unbounded(problem, math.inf) from None
         raise
+    steady.solution.report_doubt()
+    return steady
 
 
 def endless_cost(problem: Problem) -> UnboundedError:

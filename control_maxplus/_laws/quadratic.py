@@ -6,13 +6,13 @@ import numpy as np
 
 from .._envelope import Terminal
 from .._numerics.errors import FiniteEscape, Unresolved
-from .._numerics.linalg import Array
+from .._numerics.linalg import Array, entry_sizes
 from .._numerics.precise import rounded
 from .._numerics.progress import Progress
 from .._riccati.flow import Flow
 from .._riccati.hessian import hessian
 from .._riccati.propagator import apply_terminal
-from .._riccati.recursion import Step, Sweep, recursion
+from .._riccati.recursion import Step, Sweep, least_sizes, recursion
 from .._riccati.rollout import Rollout
 from .interface import (
     TRUSTED,
@@ -50,8 +50,9 @@ class QuadraticLaw(Law):
 
     def _value(self, step: int) -> QuadraticValue:
         if (value := self._values.get(step)) is None:
-            found = hessian(self.flow, self.T, self.horizon - step)
-            self._values[step] = value = QuadraticValue(*found, self.problem.running_size)
+            P, error = hessian(self.flow, self.T, self.horizon - step)
+            sizes = entry_sizes(P) + least_sizes(self.problem)
+            self._values[step] = value = QuadraticValue(P, error, self.problem.running_size, sizes)
         return value
 
     def _step(self, step: int) -> tuple[Step, float]:

@@ -38,6 +38,7 @@ class Turnpike:
             steady = flow.steady
         except (ConvergenceError, FiniteEscape):
             return None
+        steady.solution.report_doubt()
         unit, n, period = np.sqrt(problem.weights)[:, None], problem.n, len(steady.closed)
         F = unit * reduce(np.matmul, steady.closed[::-1])[:n, :n] / unit.T
         settling = period * _steps_to_settle(F) if _inside_limits(problem, steady) else math.inf

@@ -20,6 +20,7 @@ from .second_run import prior_error
 # An error at which no other route is tried: two digits better than any answer needs.
 _GOOD = 1e-10
 
+
 Route = Callable[[Flow, Array, int], Propagator]
 
 
@@ -61,7 +62,9 @@ def _measured(route: Route, flow: Flow, T: Array, steps: int) -> tuple[Array, fl
     if error is None:
         (units, second), error = flow.second, math.inf
         with contextlib.suppress(FiniteEscape, Unresolved):
-            error = units.hessian_error(P, route(second, units.form(T), steps).P, flow.problem.running_size)
+            error = units.hessian_error(
+                P, route(second, units.form(T), steps).P, recursion.least_sizes(flow.problem)
+            )
     return P, error
 
 

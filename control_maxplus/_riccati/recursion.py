@@ -7,8 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from .._numerics.errors import ArgumentError, FiniteEscape
-from .._numerics.linalg import PIVOT_NOISE, Array, inverse_root, pseudo_root, semidefinite_root, symmetric
-from .._numerics.precise import is_precise, unit_roundoff
+from .._numerics.linalg import (
+    PIVOT_NOISE,
+    Array,
+    entry_sizes,
+    inverse_root,
+    pseudo_root,
+    semidefinite_root,
+    symmetric,
+)
+from .._numerics.precise import is_precise, rounded, unit_roundoff
 from .._problem.arguments import MAX_NUMBERS
 from .._problem.problem import Problem
 from . import square_root
@@ -16,6 +24,8 @@ from .propagator import escape, pivot_growth
 
 # Where the next Hessian outweighs R by more than this, the dense step cancels as many digits.
 STIFF = 1e4
+# Of a state's own weight. An entry of P that cancels to zero has no digits, so its error is measured against this.
+_NEGLIGIBLE = 1e-20
 _MOVING = 1e-12  # relative: an entry that still changes by more has not reached a fixed point
 
 
@@ -59,7 +69,29 @@ def step(data: Problem, P: Array) -> Step:
     if root is None or not growth * PIVOT_NOISE * unit_roundoff(P) < 1:
         root, growth = _singular_root(data, P, Z, C, size)
     C = root.T.dot(C)
-    return Step(data, root, C, later, symmetric(data.Phi + A.T.dot(PA) + C.T.dot(C)), growth)
+    earlier = symmetric(data.Phi + A.T.dot(PA) + C.T.dot(C))
+    if is_precise(P) and inverse_root(data.R) is None:
+        _drop_cancelled(data, P, earlier, growth)
+    return Step(data, root, C, later, earlier, growth)
+
+
+def least_sizes(problem: Problem) -> Array:
+    """For each state, the root of the size below which its entry of P does not matter."""
+    return problem.running_size + _negligible(problem) if is_precise(problem.A) else problem.running_size
+
+
+def _negligible(problem: Problem) -> Array:
+    weights = np.concatenate([problem.weights[: problem.n], np.ones(problem.order - problem.n)])
+    return np.sqrt(_NEGLIGIBLE * weights)
+
+
+def _drop_cancelled(data: Problem, P: Array, earlier: Array, growth: float) -> None:
+    """A free input can cancel a cost exactly. The next pivot would divide by the round-off that is left."""
+    noise = (PIVOT_NOISE * unit_roundoff(P) * growth) ** 0.5 * entry_sizes(P).dot(np.abs(rounded(data.A)))
+    lost = np.abs(rounded(earlier)) <= np.outer(noise, noise)
+    if lost.any():
+        small = noise <= _negligible(data)
+        earlier[lost & np.outer(small, small)] *= 0
 
 
 def _singular_root(data: Problem, P: Array, Z: Array, C: Array, size: Array) -> tuple[Array, float]:

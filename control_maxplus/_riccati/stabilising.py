@@ -34,6 +34,13 @@ class Stabilising:
     residual: float
     shifted: bool  # doubling from a zero payoff did not arrive here
     error: float = 0.0  # the relative size of the last correction, where there was one
+    _reported: bool = False
+
+    def report_doubt(self) -> None:
+        """Warn once. Left to those who answer with it, since a mere shift need not be accurate."""
+        if self.error > _WARNED_ERROR and not self._reported:
+            warn(_doubt(self))
+            self._reported = True
 
 
 def residual(problem: Problem, P: Array, earlier: Array, floor: Array | float = TINY) -> float:
@@ -113,8 +120,6 @@ def stabilising(problem: Problem) -> Stabilising:
     # Round-off, or a shift, can leave an unseen mode just inside the unit circle where it belongs on it.
     if found.radius > (SLOW_POLE if found.shifted else 1 - _WARNED_ERROR):
         _check_unit_circle(problem)
-    if found.error > _WARNED_ERROR:
-        warn(_doubt(found))
     return found
 
 

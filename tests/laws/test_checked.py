@@ -1,6 +1,7 @@
 """No silent wrong number, on the plants that engineers have."""
 
 import itertools
+import warnings
 from decimal import Decimal
 
 import control as ct
@@ -225,3 +226,58 @@ def test_a_long_undamped_horizon_keeps_its_phase():
 def test_a_very_large_batch_has_the_values_of_its_riccati_matrix(rng):
     reg, x = cm.maxplus_dlqr(rod(3), 1, 1, horizon=9, terminal_cost=5), rng.normal(size=(3, 70_001))
     assert_allclose(reg.value(x), np.einsum("is,ij,js->s", x, reg.S, x), rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["cart", "pendulum", "4 masses", "motor in mixed units", "orbit"])
+@pytest.mark.parametrize("weights", ["none", "first", "all"])
+@pytest.mark.parametrize("horizon", [1, 3, 9])
+def test_a_free_input_cancels_the_terminal_cost(rng, name, weights, horizon):
+    """Entries of the Hessian are then exactly zero, which is no cause for a warning."""
+    plant = ENGINEERING[name]
+    n, free, C = plant.nstates, rng.normal(size=(plant.nstates, 1)), rng.normal(size=(1, plant.nstates))
+    C -= (C @ free - 0.03) * free.T / (free.T @ free)
+    B, x = np.hstack([free, plant.B]), np.ones(n)
+    Q, R = (
+        np.diag(np.arange(n) < {"none": 0, "first": 1, "all": n}[weights]) * 1.0,
+        np.diag([0.0] + [1] * plant.ninputs),
+    )
+    reg = cm.maxplus_dlqr(
+        plant.A, B, Q, R, horizon=horizon, terminal_cost=cm.payoffs.OfOutput(C, Quadratic(2, 1))
+    )
+
+    if weights != "all":  # the free input also holds the first state at zero
+        assert reg.value(x) == pytest.approx(Q[0, 0], abs=1e-9) and np.isfinite(reg.K).all()
+        return
+    # By least squares over the inputs: each state is a matrix times [inputs; 1].
+    m, rows = len(R), []
+    state = np.column_stack([np.zeros((n, m * horizon)), x])
+    for k in range(horizon):
+        u = np.eye(m, m * horizon + 1, m * k)
+        rows += [Q @ state, R @ u]
+        state = plant.A @ state + B @ u
+    rows = np.vstack([*rows, C @ state - np.eye(m * horizon + 1)[-1]])
+    miss = rows @ np.append(np.linalg.lstsq(rows[:, :-1], -rows[:, -1])[0], 1)
+    assert reg.value(x) == pytest.approx(miss @ miss, rel=1e-7, abs=1e-9)
+    assert np.isfinite(reg.K).all()
+
+
+@pytest.mark.parametrize("horizon", [1, 9])
+def test_a_free_input_cancels_a_norm(horizon):
+    B, cost = np.hstack([[[1], [0.3]], CART.B]), cm.payoffs.OfOutput([[0.3, -0.9]], Norm(1, 1))
+    reg = cm.maxplus_dlqr(CART.A, B, 0, np.diag([0, 1]), horizon=horizon, terminal_cost=cost)
+    assert reg.value([1, 1]) == pytest.approx(0, abs=1e-12) and cost(reg.trajectory([1, 1]).x[:, -1]) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "name", ["cart", "6 integrators", "pendulum", "pitch", "motor in mixed units", "orbit"]
+)
+def test_a_free_input_reaches_any_of_endless_equal_minima(rng, name):
+    plant = ENGINEERING[name]
+    n, R = plant.nstates, np.diag([0] + [1] * plant.ninputs)
+    B, c = np.hstack([rng.normal(size=(n, 1)), plant.B]), rng.normal(size=n)
+    reg = cm.maxplus_dlqr(plant.A, B, 1, R, horizon=1, terminal_cost=lambda y: 1 - np.cos(c @ y - 1))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        value, (lower, _) = reg.value(np.ones(n)), reg.bounds(np.ones(n))
+    assert lower <= n * (1 + 1e-6) and n * (1 - 1e-6) <= value < n + 1e-3
+    assert caught or value == pytest.approx(n, rel=1e-6)
