@@ -19,7 +19,7 @@ numpydoc_show_class_members = False
 
 html_theme = "sphinx_rtd_theme"
 html_show_copyright = False
-html_static_path, html_css_files = ["_static"], ["tables.css"]
+html_static_path, html_css_files = ["_static"], ["layout.css"]
 
 
 def setup(app):

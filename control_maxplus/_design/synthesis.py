@@ -57,7 +57,7 @@ def maxplus_regulator(
 
     For :math:`x_{k+1} = A x_k + B w_k`, finds the inputs that maximise
 
-    .. math:: \sum_{k<T} \tfrac12 (x_k^T \Phi x_k - \gamma^2 |w_k|^2) + \mathrm{payoff}(x_T).
+    .. math:: \sum_{k<T} \tfrac12 (x_k^\top \Phi x_k - \gamma^2 |w_k|^2) + \mathrm{payoff}(x_T).
 
     Also available as ``sys.maxplus_regulator(Phi, ...)`` and ``control.maxplus_regulator``.
 
@@ -140,13 +140,15 @@ def maxplus_dlqr(
     effort: float = 1.0,
     progress: bool = True,
 ) -> "Regulator":
-    r"""maxplus_dlqr(sys, Q, R[, N]) or maxplus_dlqr(A, B, Q, R[, N])
+    r"""maxplus_dlqr(sys, Q, R[, N], **keywords)
+    maxplus_dlqr(A, B, Q, R[, N], **keywords)
 
     Discrete-time linear quadratic regulator, on any horizon and with any terminal cost.
 
     For :math:`x_{k+1} = A x_k + B u_k + \mathrm{drift}`, finds the inputs that minimise
 
-    .. math:: \sum_{k<T} \beta^k (e_k^T Q e_k + d_k^T R d_k + 2 e_k^T N d_k) + \beta^T \mathrm{terminal\_cost}(x_T)
+    .. math:: \sum_{k<T} \beta^k (e_k^\top Q e_k + d_k^\top R d_k + 2 e_k^\top N d_k)
+        + \beta^T \mathrm{terminal\_cost}(x_T)
 
     within any limits, where T is the horizon, :math:`\beta` the discount, e = x - reference and
     d = u - input_reference. With the defaults, ``K, S, E = maxplus_dlqr(...)`` equals ``control.dlqr(...)``.

@@ -38,7 +38,7 @@ def tuned_dlqr(x0, bay):
 
 
 figure, axes = plt.subplots(3, sharex=True, figsize=(7.5, 5.6), layout="constrained")
-for color, x0 in {"C0": [0, 0], "C1": [0, -1.4]}.items():
+for color, x0 in {"C0": [0, 0], "C1": [0, -1.9]}.items():
     cost, states, inputs = ours = run(reg.policy, x0)
     theirs = tuned_dlqr(x0, round(states[0, -1]))
     print(f"From {x0}: maxplus_dlqr pays {cost:.1f}, and dlqr at its best {theirs[0]:.1f}.")
