@@ -13,7 +13,7 @@ from .._numerics.linalg import Array, positive, solve, symmetric
 from .._problem.problem import Problem
 from .._riccati.stabilising import residual
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-7  # about the root of round-off: what a QZ solver keeps on a hard problem
 # Discrete time; B and R given, unfactored; upper triangles; a cross weight; unscaled; stable; refined.
 _OPTIONS = "DBNUNNSR"
 _FLOOR = 1e-10  # of the states' own weights: entries below it are zeros with round-off

@@ -19,7 +19,7 @@ from .smooth import with_shift
 # A row may be missed by these shares of its terms, in turn: by nothing, by the round-off of the state
 # that was given, and by what counts as met. The first whose cost does not hang on that round-off is taken.
 _SLACKS = (0.0, 4 * EPS, FEASIBLE)
-_DETERMINED = 1e-9
+_DETERMINED = 1e-9  # relative: a tenth of what is trusted
 
 
 @dataclass(eq=False)

@@ -20,7 +20,7 @@ from .piece import Piece
 from .retraction import Retraction
 from .smooth import Curvature, Smooth
 
-_PROBES = 256
+_PROBES = 256  # points at which an unread function is asked which states it depends on
 _FAR_MOVE = 1e3  # its square times the round-off of the effort is about to show in the sixth digit
 _MAX_PROOF_DIMENSIONS = 16  # beyond this, the first bisection of every side would spend the budget
 _SAME_PEAK = 1e-9  # relative: two searches that end on one peak agree this well

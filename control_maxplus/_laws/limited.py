@@ -39,7 +39,7 @@ MAX_STEPS = 200_000  # in one program; fewer for a large plant
 _MAX_NUMBERS = 2 * 10**7  # in the matrices of those steps
 _WHOLE = 128  # inputs. Up to this many, the limits are imposed at every step at once
 _DENSE = 400  # inputs. A dense program's time grows as their cube, and here the sparse one overtakes it
-_FIRST_WINDOW = 16
+_FIRST_WINDOW = 16  # steps. Fewer would save no time
 _EXPLODES = 1e8  # growth of an unchecked mode at which eliminating the states would lose half the digits
 # Later steps are weighed at least this much beside the first, so that their inputs are still determined.
 _LEAST_WEIGHT = 1e-12

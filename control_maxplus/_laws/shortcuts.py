@@ -21,7 +21,7 @@ Shortcut = Callable[[Array], tuple[Array, Array | None] | None]
 
 # An error that no state can magnify past what is trusted, but by cancellation in the input.
 SOUND = TRUSTED / 1e3
-_MAX_PIECES = 64
+_MAX_PIECES = 64  # beyond this, the general route is no slower
 
 
 class _Map:

@@ -19,7 +19,7 @@ from .._riccati.steady import Steady
 
 # What is left of a transient where steps are cut out. The inputs err by as much, and the value by its square.
 _SETTLED = 1e-9
-NEGLIGIBLE_DISCOUNT = 1e-16
+NEGLIGIBLE_DISCOUNT = 1e-16  # a weight that is lost in the round-off of the first step
 _HOPELESS = 1e14  # a cost that must grow by this factor is called infinite
 
 

@@ -18,7 +18,7 @@ from .precise import Array as Array
 
 TINY = 1e-300  # added to a divisor that may be zero
 _CACHED = 15_000  # numbers. A larger temporary gets fresh pages, which cost more than the arithmetic
-_SMALL = 24
+_SMALL = 24  # rows. Below this, the wrappers of NumPy cost more than LAPACK itself
 _WELL_CONDITIONED = 0.5  # the least share of each row that is independent of those before it
 # Singular values of a row-normalised factor below this fraction of the largest are round-off.
 RANK_TOLERANCE = 1e-12

@@ -21,7 +21,7 @@ OUT_OF_REACH = 1e7
 _GAP = 1e-11  # relative; an answer with a larger one is handed to the next method
 _VIOLATION = 1e-12  # of a row's terms: a few thousand round-offs
 _DAMPING = 1e-3  # of flat directions, at first: small beside the unit curvature of the others
-_PROXIMAL_STEPS = 60
+_PROXIMAL_STEPS = 60  # several times what the damping takes to fade
 _NO_BOUND = 1e30  # DAQP's infinity
 # Scales the Hessian in the optimality conditions, so that elimination pivots on the constraints (Björck).
 _AUGMENTED = 1e-4

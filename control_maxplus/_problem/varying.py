@@ -12,7 +12,7 @@ from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array
 from . import arguments
 
-MAX_VARYING_STEPS = 10**6
+MAX_VARYING_STEPS = 10**6  # each is held in memory
 
 
 class Varying:

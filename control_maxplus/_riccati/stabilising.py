@@ -21,7 +21,7 @@ _LARGE_SOLUTION = 1e4  # or S is this many times Q, so that the residual is of t
 _SUSPECT_STATES = 100  # beyond this many, a correction costs too much to make on suspicion
 _STABLE = 1 - 1e-14  # a pole any nearer to the unit circle is within round-off of it
 _NEGLIGIBLE = 1e-10  # an entry of S below this share of the weights has no digits to speak of
-_WARNED_ERROR = 1e-6
+_WARNED_ERROR = 1e-6  # six digits are promised
 _SHIFTS = (0.0, 1.0, 1e3, 1e-3, 1e6, 1e9, 1e-6, 1e12, 1e16, 1e20, 1e25, 1e30)
 
 

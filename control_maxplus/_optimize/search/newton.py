@@ -9,7 +9,7 @@ from .objective import Objective
 from .patterns import derivatives, stencil
 from .points import Points
 
-_ITERATIONS = 20
+_ITERATIONS = 20  # a smooth peak takes about five; any other is left to CMA-ES
 _REJECTIONS = 4
 _SAME_BEND = 0.02  # relative. At a kink, the two difference steps give curvatures a factor of four apart
 # Relative steps of central differences, about the cube root of the unit round-off. Two sizes tell a kink from a peak.

@@ -1,4 +1,4 @@
-"""Points on the objectives of many states, as flat lists."""
+"""Candidate points of many states, as flat lists."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
