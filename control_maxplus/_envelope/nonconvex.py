@@ -21,6 +21,7 @@ from .retraction import Retraction
 from .smooth import Curvature, Smooth
 
 _PROBES = 256  # points at which an unread function is asked which states it depends on
+_FREE = 1e-11  # curvature of the effort that cannot be told from round-off
 _FAR_MOVE = 1e3  # its square times the round-off of the effort is about to show in the sixth digit
 _MAX_PROOF_DIMENSIONS = 16  # beyond this, the first bisection of every side would spend the budget
 _SAME_PEAK = 1e-9  # relative: two searches that end on one peak agree this well
@@ -174,7 +175,7 @@ class Nonconvex:
 
 def _followed_round_off(found: Maxima, W: Array | None) -> bool:
     """Whether a proof ran far out along a free move, where round-off poses as gain. The search charges for that."""
-    if W is None or np.abs(np.linalg.eigvalsh(W)).min() > DEFINITE:
+    if W is None or np.abs(np.linalg.eigvalsh(W)).min() > _FREE:
         return False
     return bool((found.values == np.inf).any() or np.abs(found.moves).max() > _FAR_MOVE)
 
