@@ -165,10 +165,7 @@ class Checked:
         rungs = self._rungs(lambda law: law.decide(x[:, pending], step, request))
         best = next(rungs)
         if not (best.doubt.max() <= TRUSTED and best.values.max() < np.inf):
-            fields: list[Any] = [
-                X if X is None else precise.rounded(X).copy() for X in _fields(self._weighed(best))
-            ]
-            best = Decision(*fields)
+            best = self._weighed(best).in_doubles()
             pending, request = (
                 np.flatnonzero(best.doubt > TRUSTED),
                 replace(request, progress=request.progress.share(math.inf)),
@@ -276,10 +273,6 @@ class Checked:
                 if np.isfinite(found.values + found.doubt).all() and np.isfinite(found.inputs).all():
                     return found.inputs
         return None
-
-
-def _fields(decision: Decision) -> list[Any]:
-    return [getattr(decision, name) for name in Decision.__slots__]
 
 
 def _verdict(best: Decision, which: Array, found: Decision, rung: int) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """What every law provides. States are columns, and values are those of the maximisation."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
@@ -52,8 +53,16 @@ class Decision:
 
     def repeated(self, count: int) -> "Decision":
         """This one state's decision, `count` times. The copies share their memory."""
-        arrays = (getattr(self, field.name) for field in fields(self))
-        return Decision(*(X if X is None else np.broadcast_to(X, (*X.shape[:-1], count)) for X in arrays))  # type: ignore[arg-type]
+        return self._mapped(lambda X: np.broadcast_to(X, (*X.shape[:-1], count)))
+
+    def in_doubles(self) -> "Decision":
+        """A copy that can be written to."""
+        return self._mapped(lambda X: rounded(X).copy())
+
+    def _mapped(self, change: Callable[[Array], Array]) -> "Decision":
+        arrays: list[Any] = [getattr(self, field.name) for field in fields(self)]
+        arrays = [X if X is None else change(X) for X in arrays]
+        return Decision(*arrays)
 
 
 @dataclass(eq=False)
