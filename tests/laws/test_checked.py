@@ -171,19 +171,29 @@ def test_a_faint_input_still_counts():
     assert searched.value([0, 0]) == pytest.approx(2.0**21, rel=1e-5)
 
 
-def test_where_it_cannot_be_repaired_it_says_by_how_much(monkeypatch):
+@pytest.mark.parametrize(
+    "ask",
+    [lambda reg: reg.value([1, 0, 0, 0]), lambda reg: reg.trajectory([1, 0, 0, 0]), lambda reg: reg.K],
+    ids=["value", "trajectory", "K"],
+)
+def test_where_it_cannot_be_repaired_it_says_by_how_much(ask, monkeypatch):
+    """This plant keeps about three digits: far too few to pass in silence, and far too many to be refused."""
     monkeypatch.setattr(work, "MAX_WORK", 0)
-    G = ct.ss(ct.tf(1, [1, 4, 6, 4, 1]).sample(0.01))
-    for ask in (
-        lambda reg: reg.value([1, 0, 0, 0]),
-        lambda reg: reg.trajectory([1, 0, 0, 0]),
-        lambda reg: reg.K,
-    ):
-        with pytest.warns(cm.AccuracyWarning, match="uncertain by") as caught:
-            ask(cm.maxplus_dlqr(FAST, FAST.C.T @ FAST.C, 1, horizon=1000, terminal_cost=G.C.T @ G.C))
-        assert caught[0].filename == __file__
+    plant = plants.companion([1], [1, 4, 6, 4, 1], 0.03)
+    other_form = ct.ss(ct.tf(1, [1, 4, 6, 4, 1]).sample(0.03))
+    end = other_form.C.T @ other_form.C
+    with pytest.warns(cm.AccuracyWarning, match="uncertain by up to") as caught:
+        ask(cm.maxplus_dlqr(plant, plant.C.T @ plant.C, 1, horizon=1000, terminal_cost=end))
+    assert caught[0].filename == __file__
+
+
+def test_a_critical_gamma_that_cannot_be_repaired_says_so(monkeypatch):
+    """Round-off may spare any one of these plants, but not all of them."""
+    monkeypatch.setattr(work, "MAX_WORK", 0)
     with pytest.warns(cm.AccuracyWarning, match="critical gamma is uncertain"):
-        cm.critical_gamma(FAST, FAST.C.T @ FAST.C, 300)
+        for dt in (0.010, 0.011, 0.012, 0.013, 0.014):
+            plant = plants.companion([1], [1, 4, 6, 4, 1], dt)
+            cm.critical_gamma(plant, plant.C.T @ plant.C, 300)
 
 
 def test_a_sound_problem_pays_for_no_more_digits(monkeypatch):

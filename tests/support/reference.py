@@ -9,6 +9,8 @@ from scipy import ndimage, optimize
 
 import control_maxplus as cm
 
+from .plants import nudged
+
 # The paper's examples, as (sys, Phi, gamma).
 FIRST = (
     (np.array([[-0.1, 0], [-0.2, -0.1]]), np.array([[0.1], [0.03]])),
@@ -30,7 +32,7 @@ def third_payoff(x):
 
 def cart(**labels):
     labels = labels or {"states": ["p", "v"], "outputs": ["p", "v"], "inputs": "force"}
-    return ct.ss([[1, 0.1], [0, 1]], [[0.005], [0.1]], np.eye(2), 0, 0.1, **labels)
+    return nudged(ct.ss([[1, 0.1], [0, 1]], [[0.005], [0.1]], np.eye(2), 0, 0.1, **labels))
 
 
 def two_bays(x):
