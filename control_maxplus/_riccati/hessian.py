@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._numerics.errors import FiniteEscape, Unresolved
-from .._numerics.linalg import Array, semidefinite_root
-from .._numerics.precise import is_precise, like, rounded
+from .._numerics.linalg import TINY, Array, entry_sizes, semidefinite_root
+from .._numerics.precise import is_precise, like, rounded, unit_roundoff
 from .._problem.problem import Problem
 from . import recursion, square_root
 from .flow import Flow, overflow
@@ -19,6 +19,9 @@ from .second_run import prior_error
 
 # An error at which no other route is tried: two digits better than any answer needs.
 _GOOD = 1e-10
+# A step has reached a fixed point if it changes less than round-off to this power. A third of the digits of such a
+# change are left, at most, and whatever grows from it has no more.
+_FIXED = 2 / 3
 
 
 Route = Callable[[Flow, Array, int], Propagator]
@@ -95,10 +98,14 @@ def _from_payoff(flow: Flow, T: Array, steps: int) -> Propagator:
     problem, P = flow.problem, T
     count = steps if problem.varies and steps <= 100 * problem.period else min(steps, problem.order + 1)
     F, peak, growth = like(np.eye(len(T)), T), 1.0, 1.0
+    fixed_point = None
     for last in itertools.islice(recursion.recursion(problem, T, int(flow.horizon)), count):
         F, fixed, P = F.dot(last.closed), not problem.varies and (last.earlier == P).all(), last.earlier
         peak = max(peak, last.growth, transition_growth(F))
         growth = max(growth, peak, recursion.STIFF * last.singular)
+        if fixed_point is None and not problem.varies and count < steps:
+            noise = unit_roundoff(P) ** _FIXED
+            fixed_point = P if _distance(problem, P, last.later) <= noise else None
         if fixed:
             count = steps
             break
@@ -106,7 +113,18 @@ def _from_payoff(flow: Flow, T: Array, steps: int) -> Propagator:
     if count < steps:
         stretch = _shifted(problem, P, int(flow.horizon) - steps, steps - count)
         stretch.peak, stretch.growth = max(stretch.peak, peak), max(stretch.growth, growth)
+    # A fixed point of the recursion may be unstable, as where free inputs cancel an unstable zero. Round-off then
+    # slides off it to a stable one, and a second run may do just the same. So leaving a fixed point is an error.
+    if fixed_point is not None and _distance(problem, fixed_point, stretch.P) > unit_roundoff(P) ** 0.5:
+        stretch.peak = math.inf
     return stretch
+
+
+def _distance(problem: Problem, P: Array, other: Array) -> float:
+    """Return the largest difference between two Hessians, relative to the sizes of their entries."""
+    sizes = entry_sizes(P)
+    sizes[: problem.n] += np.sqrt(problem.weights)
+    return float((np.abs(rounded(other - P)) / (np.outer(sizes, sizes) + TINY)).max())
 
 
 def _shifted(problem: Problem, P: Array, start: int, steps: int) -> Propagator:

@@ -175,8 +175,9 @@ def test_a_curved_kink_or_edge_is_proven_in_three_dimensions(cost):
 @pytest.mark.filterwarnings("ignore:the proof did not close")
 @pytest.mark.parametrize("centre", [0, 1])
 def test_a_lone_undefined_point_is_no_error(centre):
-    cost = lambda x: -30 * np.sin(5 * (x[0] - centre)) / (x[0] - centre)
-    expected = cart(Opaque(lambda x: -150 * np.sinc(5 * (x[0] - centre) / np.pi))).value(X0)
+    """The factor is a power of two, so multiplying out the bracket adds no round-off beside the point."""
+    cost = lambda x: -30 * np.sin(4 * (x[0] - centre)) / (x[0] - centre)
+    expected = cart(Opaque(lambda x: -120 * np.sinc(4 * (x[0] - centre) / np.pi))).value(X0)
     lower, upper = cart(cost, effort=0.1).bounds(X0)
     assert lower <= expected + 1e-9 and upper == pytest.approx(expected, rel=1e-6)
 
