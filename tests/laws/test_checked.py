@@ -101,10 +101,11 @@ def test_a_perfect_square_costs_nothing(c):
 
 @pytest.mark.parametrize("horizon", [10, 30])
 def test_free_inputs_that_cancel_an_unstable_zero(horizon):
+    """Round-off leaves the unstable fixed point one way or the other, so many sampling times are tried."""
     Q = np.diag([1.0, 0, 0])
-    assert cm.maxplus_dlqr(chain(3, 0.1), Q, 0, horizon=horizon, terminal_cost=100 * Q).value(
-        [1, 1, 1]
-    ) == pytest.approx(1)
+    for dt in np.linspace(0.1, 0.11, 40):
+        reg = cm.maxplus_dlqr(chain(3, dt), Q, 0, horizon=horizon, terminal_cost=100 * Q)
+        assert reg.value([1, 1, 1]) == pytest.approx(1)
 
 
 def test_nothing_costs_anything():
@@ -194,6 +195,12 @@ def test_a_critical_gamma_that_cannot_be_repaired_says_so(monkeypatch):
         for dt in (0.010, 0.011, 0.012, 0.013, 0.014):
             plant = plants.companion([1], [1, 4, 6, 4, 1], dt)
             cm.critical_gamma(plant, plant.C.T @ plant.C, 300)
+
+
+def test_the_policy_agrees_with_the_plan_where_the_last_input_barely_reaches_most_states():
+    reg = cm.maxplus_dlqr(springs(20, 0.5), 0, 1, horizon=40, target=Point(np.eye(20)[0] / 2))
+    plan = reg.trajectory(np.ones(20))
+    assert_allclose([reg.policy(plan.x[:, k], k)[0] for k in (37, 38, 39)], plan.u[0, 37:40], rtol=1e-6)
 
 
 def test_a_sound_problem_pays_for_no_more_digits(monkeypatch):
