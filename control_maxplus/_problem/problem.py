@@ -15,8 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics import precise
+from .._numerics import compensated, precise
 from .._numerics.linalg import (
+    EPS,
     Array,
     diagonals,
     is_semidefinite,
@@ -80,6 +81,7 @@ class Problem:
     reference: Array | None = None  # step k has the row k % len(reference)
     input_reference: Array | None = None
     limits: Limits | None = None
+    drift: Array | None = None  # as the user stated it: on the true states, and not on their deviations
 
     @property
     def order(self) -> int:
@@ -122,6 +124,9 @@ class Problem:
 
     def input_origin(self, steps: Any) -> Array:
         return _rows(self.input_reference, steps, self.m)
+
+    def drift_at(self, steps: Any) -> Array:
+        return _rows(self.drift, steps, self.n)
 
     def deviations(self, x: Array, step: int) -> Array:
         """True states, as columns, in the coordinates and the arithmetic of the matrices."""
@@ -219,6 +224,17 @@ class Problem:
             return seen
         price = positive(np.abs(R.diagonal()) + seen @ B**2)
         return np.where(seen > 0, seen, 1 / positive(_gramian_diagonal(A, B / np.sqrt(price))))
+
+
+def reference_defect(A: Array, B: Array, now: Array, held: Array, drift: Array, after: Array) -> Array:
+    """Return A now + B held + drift - after: by how much the references miss being a motion of the plant.
+
+    The vectors are rows, with one for each step or one for all. Round-off in them counts as no miss.
+    """
+    now, held, drift, after = (X[..., None] for X in (now, held, drift, after))
+    miss = compensated.add(compensated.multiply(A, now), compensated.multiply(B, held), drift, -after)[0]
+    size = np.abs(A) @ np.abs(now) + np.abs(B) @ np.abs(held) + np.abs(drift) + np.abs(after)
+    return np.where(np.abs(miss) > EPS * size, miss, 0.0)[..., 0]
 
 
 def _rows(table: Array | None, steps: Any, size: int) -> Array:
