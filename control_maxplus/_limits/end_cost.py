@@ -1,0 +1,183 @@
+"""A convex terminal cost and a convex target, in the one form that the check and the routes take.
+
+The end vector is xi = [y; t]. Here y is the final state. The auxiliary variables t stand for the parts of the
+cost that are not quadratic, such as the absolute values in a 1-norm. The cost is
+
+    constant + slope' xi + (C y - centre)' W (C y - centre) / 2 + t' diag(curvature) t / 2
+
+subject to lower <= rows @ xi <= upper, and to each cone.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from .._envelope.forms import Form, Hypograph
+from .._envelope.rows import INSIDE, Rows, finite_size
+from .._envelope.smooth import Smooth
+from .._numerics.linalg import Array, symmetric
+from .._problem.region import Region
+
+# With more auxiliary variables than this, the rows are held as a sparse matrix, and the dense route is not tried.
+MAX_DENSE_AUXILIARIES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """The constraint |s[1:]| <= s[0], where s = matrix @ xi + offset."""
+
+    matrix: Array
+    offset: Array
+
+
+@dataclass(frozen=True, eq=False)
+class EndCost:
+    """The data of the module's equation. `rows` is a dense or a sparse matrix."""
+
+    constant: float
+    slope: Array
+    C: Array
+    W: Array
+    centre: Array
+    curvature: Array
+    rows: Any
+    lower: Array
+    upper: Array
+    cones: tuple[Cone, ...] = ()
+
+    @classmethod
+    def zero(cls, n: int) -> "EndCost":
+        """No cost and no target, for n states."""
+        nothing = np.zeros(0)
+        no_rows = np.zeros((0, n))
+        return cls(0.0, np.zeros(n), no_rows, np.zeros((0, 0)), nothing, nothing, no_rows, nothing, nothing)
+
+    @classmethod
+    def of(cls, payoff: Form, target: Region) -> "EndCost":
+        """Return the cost that is minus this payoff, with the final state confined to the target."""
+        n = len(payoff.slope)
+        smooth = Smooth([payoff], None)
+        W = -smooth.times(np.eye(len(smooth.C)))
+        end = replace(cls.zero(n), constant=-payoff.constant, slope=-payoff.slope)
+        end = end.with_square(smooth.C, W, smooth.centres[:, 0])
+        if payoff.hypograph is not None:
+            end = end._with_hypograph(payoff.hypograph)
+        for C, centre in payoff.cones:
+            end = end._with_norm(C, centre)
+        return end._with_target(Rows.of(payoff, target))
+
+    @property
+    def n(self) -> int:
+        return self.C.shape[1]
+
+    @property
+    def size(self) -> int:
+        """The length of the end vector."""
+        return len(self.slope)
+
+    @cached_property
+    def hessian(self) -> Array:
+        """The Hessian of the cost in the final state."""
+        return symmetric(self.C.T @ self.W @ self.C)
+
+    @cached_property
+    def on_state_alone(self) -> Array:
+        """Which rows involve no auxiliary variable."""
+        return abs(self.rows) @ (np.arange(self.size) >= self.n) == 0
+
+    @property
+    def constrains_state(self) -> bool:
+        """Whether some final states are forbidden: some row or cone has no auxiliary variable to absorb it."""
+        has_ball = any(not cone.matrix[0].any() for cone in self.cones)
+        return has_ball or bool(self.on_state_alone.any())
+
+    def values(self, xi: Array, centres: Array) -> Array:
+        """Return the cost of each row of xi. `centres` replaces `centre`, and may have a row for each."""
+        miss = xi[:, : self.n] @ self.C.T - centres
+        squares = ((miss @ self.W) * miss).sum(axis=1) + xi[:, self.n :] ** 2 @ self.curvature
+        return self.constant + xi @ self.slope + squares / 2
+
+    def without_cost(self) -> "EndCost":
+        """Return the same constraints, with a cost of zero."""
+        return replace(self, constant=0.0, slope=0 * self.slope, W=0 * self.W, curvature=0 * self.curvature)
+
+    def with_slope(self, slope: Array, centre: Array) -> "EndCost":
+        """Return this cost plus slope' (y - centre)."""
+        total = self.slope + np.pad(slope, (0, self.size - self.n))
+        return replace(self, constant=self.constant - slope @ centre, slope=total)
+
+    def with_square(self, C: Array, W: Array, centre: Array) -> "EndCost":
+        """Return this cost plus (C y - centre)' W (C y - centre) / 2."""
+        weight = block_diag(self.W, W) if len(self.W) else W
+        return replace(self, C=np.vstack([self.C, C]), W=weight, centre=np.concatenate([self.centre, centre]))
+
+    def with_rows(self, rows: Any, lower: Array, upper: Array) -> "EndCost":
+        """Return this cost under more rows. They may leave out the columns of the last variables."""
+        return replace(
+            self,
+            rows=_stacked([self.rows, rows], self.size, self.n),
+            lower=np.concatenate([self.lower, lower]),
+            upper=np.concatenate([self.upper, upper]),
+        )
+
+    def with_auxiliaries(self, slope: Array, curvature: Array) -> "EndCost":
+        """Return this cost with more auxiliary variables, which no row or cone involves yet."""
+        count = len(slope)
+        cones = tuple(Cone(np.pad(cone.matrix, [(0, 0), (0, count)]), cone.offset) for cone in self.cones)
+        return replace(
+            self,
+            slope=np.concatenate([self.slope, slope]),
+            curvature=np.concatenate([self.curvature, curvature]),
+            rows=_stacked([self.rows], self.size + count, self.n),
+            cones=cones,
+        )
+
+    def _with_hypograph(self, graph: Hypograph) -> "EndCost":
+        """Add minus a piecewise-linear concave payoff, whose rows are T t <= A y + b."""
+        end = self.with_auxiliaries(-graph.weights, graph.curvature)
+        rows = sparse.hstack([sparse.csr_array(-graph.A), graph.T], "csr")
+        return end.with_rows(rows, np.full(len(graph.b), -np.inf), graph.b)
+
+    def _with_norm(self, C: Array, centre: Array) -> "EndCost":
+        """Add the cost |C y - centre|, as a variable t that is at least as large."""
+        end = self.with_auxiliaries(np.ones(1), np.zeros(1))
+        matrix = np.zeros((len(C) + 1, end.size))
+        matrix[0, -1] = 1
+        matrix[1:, : self.n] = C
+        return replace(end, cones=(*end.cones, Cone(matrix, np.append(0.0, -centre))))
+
+    def _with_target(self, target: Rows) -> "EndCost":
+        """Add the faces and the balls of a target.
+
+        A face of the function's own allowed set is moved slightly inward, so that the function is finite at the
+        optimum despite round-off.
+        """
+        bound_sizes = finite_size(target.lower, target.upper)
+        margins = target.margins * np.maximum(bound_sizes, INSIDE**0.25 * np.abs(target.A).sum(axis=1))
+        end = self.with_rows(target.A, target.lower + margins, target.upper - margins)
+        cones = list(end.cones)
+        for ball in target.balls:
+            matrix = np.zeros((len(ball.C) + 1, end.size))
+            matrix[1:, : self.n] = ball.C
+            cones.append(Cone(matrix, np.append(ball.radius, -ball.centre)))
+        return replace(end, cones=tuple(cones))
+
+
+def _stacked(blocks: list[Any], width: int, n: int) -> Any:
+    """Stack dense or sparse rows, and pad them with zero columns to this width."""
+    if width - n > MAX_DENSE_AUXILIARIES:
+        padded = [sparse.csr_array(block, copy=True) for block in blocks]
+        for block in padded:
+            block.resize((block.shape[0], width))
+        return sparse.vstack(padded, "csr")
+    stack = np.zeros((sum(block.shape[0] for block in blocks), width))
+    first = 0
+    for block in blocks:
+        count, columns = block.shape
+        stack[first : first + count, :columns] = block.toarray() if sparse.issparse(block) else block
+        first += count
+    return stack

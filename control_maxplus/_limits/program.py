@@ -1,0 +1,237 @@
+"""A regulator problem under limits, over T steps, as a convex program.
+
+With z[k] = [x[k]; u[k]] and the deviation e[k] = z[k] - reference[k], the program is
+
+    minimise     sum over k < T of  w[k] e[k]' H[k] e[k] / 2  +  w[T] end(x[T])
+    subject to   x[0] = x0
+                 x[k + 1] = F[k] z[k] + drift[k]              with the costates lambda[k + 1]
+                 lower[k] <= G[k] z[k] <= upper[k]            with the multipliers mu[k]
+
+where F = [A B], H = [[Q, N], [N', R]] and w[k] = discount**k. The cost is minus the payoff of `Problem`. A
+multiplier is positive on an upper bound, and negative on a lower one. Costates and multipliers are present
+values: they include the weight of their step.
+
+A `Program` holds the matrices and the bounds. The initial state, the references and the drift are `Parameters`,
+so whatever is prepared for a program serves all of them.
+
+Arrays that describe plans have the plan on the first axis, and the step on the second. A stack of matrices has
+one entry for each step, or a single entry if it is constant.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._numerics.linalg import Array
+from .._problem.problem import Problem, reference_defect
+from .end_cost import EndCost
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """The data of the module's equation.
+
+    Limits on the final state are rows of `end`. `state_units` has the change in each state that costs about 1.
+    """
+
+    F: Array
+    H: Array
+    G: Array
+    lower: Array  # (T, rows)
+    upper: Array
+    discount: float
+    end: EndCost
+    state_units: Array
+    has_target: bool  # whether the end has constraints of its own, beside the limits
+    convex_steps: bool  # whether every H[k] is positive semidefinite
+
+    @classmethod
+    def of(cls, problem: Problem, first: int, length: int, end: EndCost) -> "Program":
+        """Return the program of `length` steps of a problem that has limits, from step `first`."""
+        limits = problem.limits
+        assert limits is not None
+        n = problem.n
+        steps = first + np.arange(length)
+        data = problem.at(steps)
+        F = _side_by_side(data.A[..., :n, :n], data.B[..., :n, :])
+        N = -data.N[..., :n, :]
+        H = _side_by_side(_side_by_side(-data.Phi[..., :n, :n], N).mT, _side_by_side(N.mT, data.R).mT)
+
+        # A row on the state alone holds at steps 1 to T, so the start may lie outside it.
+        index = steps % len(limits.G)
+        lower = limits.lower[index]
+        upper = limits.upper[index]
+        on_state_alone = ~limits.on_input[index[0]]
+        lower[0, on_state_alone] = -np.inf
+        upper[0, on_state_alone] = np.inf
+        last = (first + length) % len(limits.G)
+        final = limits.on_state[last] & ~limits.on_input[last]
+        has_target = end.constrains_state
+        end = end.with_rows(limits.G[last, final, :n], limits.lower[last, final], limits.upper[last, final])
+
+        G = limits.G if len(limits.G) == 1 else limits.G[index]
+        return cls(
+            F,
+            H,
+            G,
+            lower,
+            upper,
+            float(problem.discount),
+            end,
+            problem.weights**-0.5,
+            has_target,
+            problem.concave,
+        )
+
+    @property
+    def length(self) -> int:
+        """The number of steps, T."""
+        return len(self.lower)
+
+    @property
+    def n(self) -> int:
+        return self.F.shape[1]
+
+    @property
+    def m(self) -> int:
+        return self.F.shape[2] - self.n
+
+    @cached_property
+    def weights(self) -> Array:
+        """w[k], for k from 0 to T."""
+        return self.discount ** np.arange(self.length + 1.0)
+
+    @cached_property
+    def on_state(self) -> Array:
+        """For each step and row, whether the row has a bound and involves the state."""
+        bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        return bounded & self.G[:, :, : self.n].any(axis=2)
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The lower and the upper bounds that single rows put on single signals, each of shape (T, n + m)."""
+        lower = np.full((self.length, self.n + self.m), -np.inf)
+        upper = -lower
+        alone = np.count_nonzero(self.G, axis=2) == 1
+        step, row = np.nonzero(np.broadcast_to(alone, self.lower.shape))
+        signal = (self.G != 0).argmax(axis=2)[step % len(self.G), row]
+        factor = self.G[step % len(self.G), row, signal]
+        ends = np.array([self.lower[step, row], self.upper[step, row]]) / factor
+        np.maximum.at(lower, (step, signal), ends.min(axis=0))
+        np.minimum.at(upper, (step, signal), ends.max(axis=0))
+        return lower, upper
+
+    def without_cost(self) -> "Program":
+        """Return the same constraints, with a cost of zero."""
+        return replace(self, H=0 * self.H, discount=1.0, end=self.end.without_cost(), convex_steps=True)
+
+    @property
+    def always_feasible(self) -> bool:
+        """Whether the only constraints are consistent bounds on single inputs."""
+        if self.on_state.any() or self.end.constrains_state:
+            return False
+        lower, upper = self.box
+        return bool((np.count_nonzero(self.G, axis=2) <= 1).all() and (lower <= upper).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """What may change from one solve of a program to the next. It enters only the linear terms and the bounds."""
+
+    x0: Array  # (plans, n)
+    end_centres: Array  # (plans, outputs), in place of the end cost's own centre
+    reference: Array  # (T + 1, n + m). The input of the last row is not used
+    drift: Array  # (T, n)
+    # F reference[k] + drift[k] - reference[k + 1]: the drift that acts on the deviations. The routes use it.
+    defect: Array
+
+    @classmethod
+    def of(cls, program: Program, reference: Array, drift: Array) -> "Parameters":
+        """Return the parameters with these signals, and with no initial state yet."""
+        n = program.n
+        defect = np.zeros((program.length, n))
+        if reference.any() or drift.any():
+            A = program.F[:, :, :n]
+            B = program.F[:, :, n:]
+            defect = reference_defect(A, B, reference[:-1, :n], reference[:-1, n:], drift, reference[1:, :n])
+        return cls(np.zeros((0, n)), np.zeros((0, len(program.end.centre))), reference, drift, defect)
+
+    @classmethod
+    def stated(cls, program: Program, problem: Problem, first: int) -> "Parameters":
+        """Return the signals that the problem itself has, from step `first`."""
+        steps = first + np.arange(program.length + 1)
+        reference = np.hstack([problem.state_origin(steps), problem.input_origin(steps)])
+        return cls.of(program, reference, problem.drift_at(steps[:-1]))
+
+    def starting_from(self, x0: Array, end_centres: Array) -> "Parameters":
+        """Return the same signals, for the initial states in the rows of x0."""
+        centres = np.broadcast_to(end_centres, (len(x0), end_centres.shape[-1]))
+        return replace(self, x0=x0, end_centres=centres)
+
+    def __len__(self) -> int:
+        return len(self.x0)
+
+    def __getitem__(self, which: Any) -> "Parameters":
+        return replace(self, x0=self.x0[which], end_centres=self.end_centres[which])
+
+
+@dataclass(eq=False)
+class PerPlan:
+    """A record whose fields all have one entry for each plan, on their first axis."""
+
+    def __getitem__(self, which: Any) -> Self:
+        return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    def __setitem__(self, which: Any, other: Self) -> None:
+        for field in fields(self):
+            getattr(self, field.name)[which] = getattr(other, field.name)
+
+
+@dataclass(eq=False)
+class Candidate(PerPlan):
+    """Plans with their multipliers, as a route proposes them."""
+
+    deviations: Array  # e, (plans, T, n + m)
+    end: Array  # the end vector, with its final state as a deviation too: (plans, end.size)
+    costates: Array  # lambda, (plans, T + 1, n)
+    multipliers: Array  # mu, (plans, T, rows)
+    end_multipliers: Array  # of the end's rows
+    cone_multipliers: Array  # of the end's cones, one cone after the other
+
+    @classmethod
+    def zeros(cls, program: Program, count: int) -> "Candidate":
+        end = program.end
+        return cls(
+            np.zeros((count, program.length, program.n + program.m)),
+            np.zeros((count, end.size)),
+            np.zeros((count, program.length + 1, program.n)),
+            np.zeros((count, *program.lower.shape)),
+            np.zeros((count, len(end.lower))),
+            np.zeros((count, sum(len(cone.offset) for cone in end.cones))),
+        )
+
+    def state_deviations(self) -> Array:
+        """Return the states less their references, at steps 0 to T."""
+        n = self.costates.shape[2]
+        return np.concatenate([self.deviations[:, :, :n], self.end[:, None, :n]], axis=1)
+
+
+def each_step(matrices: Array, vectors: Array) -> Array:
+    """Multiply each step's vectors by that step's matrix. `vectors` has the shape (plans, steps, length)."""
+    if len(matrices) > 1:
+        return (matrices @ vectors.transpose(1, 2, 0)).transpose(2, 0, 1)
+    count, steps, length = vectors.shape
+    products = vectors.reshape(count * steps, length) @ matrices[0].T
+    return products.reshape(count, steps, matrices.shape[1])
+
+
+def _side_by_side(left: Array, right: Array) -> Array:
+    """Join two matrices, or stacks of them, into one stack."""
+    steps = max(len(X) if X.ndim == 3 else 1 for X in (left, right))
+    width = left.shape[-1]
+    joined = np.empty((steps, left.shape[-2], width + right.shape[-1]))
+    joined[:, :, :width] = left
+    joined[:, :, width:] = right
+    return joined
