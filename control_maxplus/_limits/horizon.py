@@ -1,0 +1,101 @@
+"""A problem under limits with its horizon: which lengths of program to try for it, and when to give up."""
+
+import math
+from dataclasses import dataclass
+
+from .._numerics.errors import TooLong
+from .._problem.problem import Problem
+from .solver import SHORT_PROGRAM
+from .turnpike import Turnpike
+
+MAX_STEPS = 200_000  # in one program; fewer for a large plant
+_MAX_NUMBERS = 2 * 10**7  # in the matrices of those steps
+# A program with this many signals and rows, over all its steps, takes some tenths of a second. A longer one is
+# tried only if the plans so far predict that it will settle.
+_CHEAP_PROGRAM = 2**14
+_PROBING = 4  # a program that may be infeasible takes about this many solves
+_SATURATED_STEPS = 16  # a first guess at how long the limits bind
+
+
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    """What all the terminal costs of one problem share.
+
+    With `endless`, the horizon is infinite and nothing happens at its end. With `soft`, the limits on the state and
+    the target may be missed, at a high price.
+    """
+
+    problem: Problem
+    steps: float
+    turnpike: Turnpike | None
+    endless: bool = False
+    soft: bool = False
+
+    @property
+    def max_length(self) -> int:
+        """The most steps that one program may have."""
+        return min(MAX_STEPS, _MAX_NUMBERS // (self.problem.n + self.problem.m) ** 2)
+
+    @property
+    def cheap_length(self) -> int:
+        """The most steps of a program that is solved without a reason to expect success."""
+        assert self.problem.limits is not None
+        return _CHEAP_PROGRAM // (self.problem.n + self.problem.m + self.problem.limits.G.shape[1])
+
+    def phase(self, step: int) -> int:
+        """Return the earliest step that has the same data as this one."""
+        return step % self.problem.period if self.steps > self.problem.period else step
+
+    def first_length(self, step: int) -> float:
+        """Return the length of the first program to try from this step."""
+        turnpike = self.turnpike
+        if turnpike is None or (self.steps - step) * self.problem.m <= SHORT_PROGRAM:
+            return self.steps - step
+        transient = min(_SATURATED_STEPS + turnpike.settling, turnpike.foresight) + 2 * self.problem.period
+        return self._rounded_length(step, transient if self.endless else 2 * transient)
+
+    def next_length(self, step: int, length: int, predicted: float) -> float:
+        """Return the length to try after one that did not settle. `predicted` is that at which the plans should.
+
+        Once the budget for shorter programs is spent, it is the rest of the horizon, which may be too long.
+        """
+        assert self.turnpike is not None
+        is_first = length == self.first_length(step)
+        # Without a steady motion, a longer program can only prove that the limits cannot be met.
+        budget = self.cheap_length / (_PROBING if self.turnpike.motion is None else 1)
+        if 2 * length <= budget or (is_first and predicted == math.inf):
+            return self._rounded_length(step, 4 * length if 4 * length < predicted < math.inf else 2 * length)
+        if max(2 * length, predicted) <= self.max_length:
+            return self._rounded_length(step, max(2 * length, predicted))
+        return self.steps - step
+
+    def _rounded_length(self, step: int, length: float) -> float:
+        """Round a length up, so that whole periods are cut out. One near the rest of the horizon becomes all of it."""
+        remaining = self.steps - step
+        if length >= remaining or (2 * length >= remaining and remaining <= self.max_length):
+            return remaining
+        last = 0 if self.steps == math.inf else int(self.steps)  # any whole number of periods serves for ever
+        return math.ceil(length) + (last - step - math.ceil(length)) % self.problem.period
+
+    def too_long(self) -> TooLong:
+        """Return the refusal of a horizon that cannot be shortened, with the reason."""
+        if self.turnpike is None and self.problem.period >= self.steps:
+            reason = "the data do not repeat"
+        elif self.turnpike is None:
+            reason = (
+                f"the plant has no steady state to settle at: check that {self.problem.convention.state_weight} "
+                "weighs every mode that does not decay, and that the inputs reach it"
+            )
+        elif self.turnpike.motion is None:
+            reason = (
+                "no steady state lies within the limits: check that they let the inputs balance the drift"
+            )
+        else:
+            reason = (
+                "the plan does not reach the best steady state within the limits in that many steps: check that they "
+                "let the inputs take the plant there"
+            )
+        return TooLong(
+            f"under limits, a horizon of more than {self.max_length:,} steps is solved for this plant only if the plan "
+            f"settles. Here {reason}. Otherwise pass a shorter horizon, and use iosystem(receding=True) to run for longer"
+        )

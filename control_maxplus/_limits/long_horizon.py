@@ -1,0 +1,279 @@
+"""A convex problem under limits on any horizon, up to the infinite one.
+
+A short horizon is one program. A long one is replaced by a shorter program with the same start and the same end.
+If that program's plan settles, copies of its steady period stand for the steps that were cut out: see `splice.py`.
+If it does not, the program is lengthened, within the budget of `horizon.py`.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._envelope import Flag
+from .._numerics.cache import BoundedCache
+from .._numerics.errors import ConvergenceError, UnboundedError
+from .._numerics.linalg import Array, chunks
+from .._numerics.progress import Progress
+from .._problem.problem import Problem
+from .check import ACCEPTED
+from .end_cost import EndCost
+from .horizon import Horizon
+from .outcome import Outcome, Status
+from .plans import Plans, Query
+from .program import Parameters, Program
+from .softening import prices_of_misses, softened, with_slack_references
+from .solver import ProgramSolver
+from .splice import Splice, Splicer
+
+_BATCH_NUMBERS = 2**16  # in one array of a batch of plans, so that it stays in the cache
+# A cost that grows by a factor with this logarithm overflows, even from a start of 1e-20.
+_OVERFLOW = math.log(1e308) + math.log(1e20)
+# Where the limits cannot be met, a miss by this share of a state's unit costs as much as the unit itself. A miss
+# is then 1e8 times as dear as anything else, so the plan comes next to as near as it can.
+_SOFT_MISS = 1e-4
+
+
+class HorizonSolver:
+    """Solves one horizon with one convex end cost. Raises `FiniteEscape` if the problem is not convex."""
+
+    def __init__(self, horizon: Horizon, end: EndCost) -> None:
+        self.horizon = horizon
+        self.problem = horizon.problem
+        self.end = end
+        self._prepared = BoundedCache(2**19)
+        self._guard: HorizonSolver | None = None
+
+    def prepared(self, step: int, length: float) -> tuple[ProgramSolver, Parameters]:
+        """Return the solver of the program of this length from this step, and the signals that the problem states."""
+        horizon = self.horizon
+        if length > horizon.max_length:
+            raise horizon.too_long()
+        key = (horizon.phase(step), int(length))
+        if (found := self._prepared.get(key)) is None:
+            program = Program.of(self.problem, *key, self.end)
+            parameters = Parameters.stated(program, self.problem, key[0])
+            if horizon.soft:
+                program = _nearly_hard(program)
+                parameters = with_slack_references(parameters, program)
+            found = (ProgramSolver(program), parameters)
+            self._prepared[key] = found
+        return found
+
+    def solve(self, x0: Array, query: Query, end_centres: Array | None = None) -> Plans:
+        """Return the optimal plan from each row of x0. `end_centres` has, for each, the end cost's centre."""
+        horizon = self.horizon
+        problem = self.problem
+        remaining = horizon.steps - query.step
+        centres = np.broadcast_to(
+            self.end.centre if end_centres is None else end_centres, (len(x0), len(self.end.centre))
+        )
+        plans = Plans.infeasible(len(x0), query.kept_steps, problem.n, problem.m)
+        pending = np.arange(len(x0))
+        length = horizon.first_length(query.step)
+        if length < remaining:
+            pending = self._without_lost(x0, pending, query.step, 0, plans)
+
+        failures = 0
+        while pending.size:
+            solver, signals = self.prepared(query.step, length)
+            parameters = signals.starting_from(x0, centres)
+            if length == remaining or horizon.soft:
+                for which in _blocks(pending, solver.program):
+                    outcome = solver.solve(parameters[which], query.progress)
+                    self._raise_failure(outcome.status, x0[which])
+                    plans[which] = self._whole_plans(outcome, parameters, query)
+                break
+
+            status, predicted_length = self._solve_shortened(solver, parameters, pending, query, plans)
+            pending = self._without_lost(x0, np.flatnonzero(status >= 0), query.step, int(length), plans)
+            query = replace(query, progress=query.progress.share(math.inf))
+            length = horizon.next_length(query.step, int(length), predicted_length)
+
+            # A longer program is no easier to solve. One more is tried, since it may prove that the plant is lost.
+            failures += bool((status[pending] > Status.SEEMS_INFEASIBLE).any())
+            gives_up = failures > 1 or length > horizon.max_length
+            if gives_up and (plans.flags[pending] == Flag.UNCONFIRMED).all():
+                break
+            if gives_up and remaining > horizon.max_length:
+                self._raise_failure(status[pending], x0[pending])
+        return plans
+
+    def _solve_shortened(
+        self, solver: ProgramSolver, parameters: Parameters, pending: Array, query: Query, plans: Plans
+    ) -> tuple[Array, float]:
+        """Solve a shortened program from the pending states, and record in `plans` what holds for the whole horizon.
+
+        Returns the status of each state that needs a longer program, with -1 for all the others, and the length that
+        those are predicted to need.
+        """
+        splicer = Splicer(self.horizon, solver, query.step)
+        status = np.full(len(parameters), -1)
+        predicted_length = 0.0
+        for which in _blocks(pending, solver.program):
+            outcome = solver.solve(parameters[which], query.progress)
+            splice = splicer(parameters[which], outcome)
+            usable = splice.valid | splice.unconfirmed
+            plans[which[usable]] = self._spliced_plans(outcome, parameters, splice, query)[usable]
+            status[which] = np.where(splice.valid, -1, outcome.status)
+            predicted_length = max(predicted_length, splice.predicted_length)
+        return status, predicted_length
+
+    def _without_lost(self, x0: Array, pending: Array, step: int, length: int, plans: Plans) -> Array:
+        """Return the pending states, less those whose cost is proven to be infinite or to overflow.
+
+        Those are the states that no inputs can keep in the controllable region for `length` steps.
+        """
+        horizon = self.horizon
+        region = None if horizon.turnpike is None or not pending.size else horizon.turnpike.region
+        if region is None or (horizon.steps - step - length) * math.log(region.growth) < _OVERFLOW:
+            return pending
+        if length == 0:
+            lost = region.excludes(x0[pending])
+        else:
+            if self._guard is None:
+                inside = EndCost.zero(self.problem.n).with_rows(region.rows, region.lower, region.upper)
+                self._guard = HorizonSolver(horizon, inside)
+            solver, signals = self._guard.prepared(step, length)
+            lost = np.zeros(len(pending), bool)
+            for position, index in enumerate(pending):
+                outcome = solver.solve(signals.starting_from(x0[[index]], np.zeros(0)), Progress())
+                lost[position] = outcome.status[0] == Status.INFEASIBLE
+
+        infinite = Plans.infeasible(int(lost.sum()), plans.inputs.shape[1], self.problem.n, self.problem.m)
+        assert self.problem.limits is not None
+        if horizon.steps < math.inf and not (self.problem.limits.on_state.any() or self.end.constrains_state):
+            infinite.flags[:] = Flag.OVERFLOW
+        plans[pending[lost]] = infinite
+        return pending[~lost]
+
+    def _raise_failure(self, status: Array, x0: Array) -> None:
+        """Raise the error for any of these initial states whose status is neither an answer nor a cost of inf."""
+        if (status == Status.UNBOUNDED).any():
+            raise _unbounded(self.problem)
+        overflowed = status == Status.OVERFLOW
+        if overflowed.any() and not self._overflows(x0[overflowed]):
+            raise UnboundedError(
+                "the limited inputs cannot hold an unstable mode, and the state overflows on this horizon. Shorten "
+                "horizon, or widen the limits"
+            )
+        if (status == Status.FAILED).any():
+            raise ConvergenceError(
+                "no plan under these limits passed the check of its optimality. The limits may leave almost no room, "
+                "or the plant may be barely reachable. Widen the limits a little, shorten horizon, or give every "
+                "input a weight"
+            )
+
+    def _whole_plans(self, outcome: Outcome, parameters: Parameters, query: Query) -> Plans:
+        """Return the plans of a program that has all the steps."""
+        step_costs = outcome.verdict.step_costs
+        index = np.broadcast_to(np.arange(query.kept_steps + 1), (len(step_costs), query.kept_steps + 1))
+        plans = self._plans(outcome, parameters, query, index, step_costs[:, :-1], step_costs[:, -1])
+        plans.flags[outcome.status == Status.OVERFLOW] = Flag.OVERFLOW
+        return plans
+
+    def _overflows(self, x0: Array) -> bool:
+        """Return whether the cost overflows with the state, because no inputs can hold these states."""
+        turnpike = self.horizon.turnpike
+        region = None if turnpike is None or self.problem.discount < 1 else turnpike.region
+        return region is not None and bool(region.excludes(x0).all())
+
+    def _spliced_plans(self, outcome: Outcome, parameters: Parameters, splice: Splice, query: Query) -> Plans:
+        """Return the plans of the whole horizon, in which the period from each splice is repeated."""
+        turnpike = self.horizon.turnpike
+        assert turnpike is not None
+        period = self.problem.period
+        discount = self.problem.discount
+        step_costs = outcome.verdict.step_costs
+        length = step_costs.shape[1] - 1
+        cut = self.horizon.steps - query.step - length
+        first = splice.steps[:, None]
+
+        # How often each step of the program counts. The inserted steps postpone all those after them.
+        steps = np.arange(length)
+        delay = discount ** min(cut, 1e300)
+        counts = np.where(steps < first, 1.0, delay)
+        steady_cost = 0.0
+        if discount < 1:
+            counts += ((first <= steps) & (steps < first + period)) * (1 - delay) / (1 - discount**period)
+        elif turnpike.motion is not None and turnpike.motion.cost and cut < math.inf:
+            steady_cost = turnpike.motion.cost * cut / period
+
+        kept = np.arange(query.kept_steps + 1)
+        inserted = int(min(cut, query.kept_steps + 1))
+        repeating = first + (kept - first) % period
+        index = np.where(kept < first, kept, np.where(kept < first + inserted, repeating, kept - inserted))
+        plans = self._plans(
+            outcome,
+            parameters,
+            query,
+            index,
+            counts * step_costs[:, :-1],
+            delay * step_costs[:, -1],
+            steady_cost,
+        )
+        plans.flags[splice.unconfirmed] = Flag.UNCONFIRMED
+        plans.errors = np.maximum(plans.errors, splice.errors)
+        return plans
+
+    def _plans(
+        self,
+        outcome: Outcome,
+        parameters: Parameters,
+        query: Query,
+        index: Array,
+        step_costs: Array,
+        end_costs: Array,
+        steady_cost: float = 0.0,
+    ) -> Plans:
+        """Collect the results. `index` has, for each plan and each kept step, the step of the program that it is."""
+        n = self.problem.n
+        verdict = outcome.verdict
+        candidate = outcome.candidate
+        solved = outcome.status == Status.SOLVED
+        each = np.arange(len(index))[:, None]
+        reference = parameters.reference
+        states = candidate.state_deviations()[each, index] + reference[index, :n]
+        signals = candidate.deviations[each, index[:, :-1]] + reference[index[:, :-1]]
+
+        running_costs = np.where(solved, step_costs.sum(axis=1) + steady_cost, np.inf)
+        costs = np.where(solved, running_costs + end_costs, np.inf)
+        # A warning comes at an error of 1e-6. A limit that is missed by more than its tolerance must bring one too.
+        errors = np.maximum(verdict.error, verdict.limits * (1e-6 / ACCEPTED / 2))
+        unproven = np.where(outcome.status == Status.SEEMS_INFEASIBLE, np.inf, 0.0)
+        return Plans(
+            costs,
+            running_costs,
+            costs.copy(),
+            np.where(solved, errors, unproven),
+            np.where(solved, verdict.cost_error, 0.0),
+            np.where(solved, np.abs(step_costs).sum(axis=1) + np.abs(end_costs), 0.0),
+            np.zeros(len(index), np.uint8),
+            states,
+            signals[:, :, n : n + self.problem.m],
+            candidate.end[:, :n] + reference[-1, :n],
+        )
+
+
+def _blocks(indices: Array, program: Program) -> list[Array]:
+    """Split the indices of a batch into blocks whose plans stay in the cache."""
+    numbers = program.length * (program.n + program.m + program.lower.shape[1])
+    return [indices[block] for block in chunks(len(indices), max(1, _BATCH_NUMBERS // numbers))]
+
+
+def _nearly_hard(program: Program) -> Program:
+    """Return the program softened at prices so high that it misses its limits by next to the least it can."""
+    misses = _SOFT_MISS * program.state_units
+    input_misses = np.zeros(program.m)
+    prices, _, _ = prices_of_misses(program, misses, input_misses)
+    # The distance to a target is measured alike in every state.
+    _, end_prices, cone_prices = prices_of_misses(program, np.full(program.n, misses.max()), input_misses)
+    return softened(program, prices, end_prices, cone_prices)
+
+
+def _unbounded(problem: Problem) -> UnboundedError:
+    words = problem.convention
+    return UnboundedError(
+        f"the {words.value} is unbounded: some input costs nothing, and no limit stops it from improving "
+        f"{words.terminal} without end. Limit that input on both sides, or give it a weight"
+    )
