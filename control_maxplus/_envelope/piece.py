@@ -18,6 +18,7 @@ from .forms import Form, normal_form, sum_of
 class Piece:
     payoff: Payoff
     n: int
+    indivisible: bool = False  # if so, `split` leaves the quadratic terms in the rest
 
     @cached_property
     def form(self) -> Form | None:
@@ -46,7 +47,7 @@ class Piece:
                 quadratic.append(form)
             else:
                 rest.append(term)
-        if not quadratic:
+        if not quadratic or self.indivisible:
             return Form(0.0, np.zeros(self.n)), self
         return sum_of(quadratic), Piece(
             Sum(rest) if len(rest) > 1 else rest[0] if rest else Constant(0.0), self.n
