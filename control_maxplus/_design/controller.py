@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +41,8 @@ def controller(
     solution, problem = schedule.first, schedule.first.problem
     n, signals = problem.n - problem.integrators, problem.signals
     dt = _period(dt, signals.dt)
+    if name is not None and not (isinstance(name, str) and "." not in name):
+        raise ArgumentError(f"name must be a string without dots, such as 'controller', not {name!r}")
     labels: dict[str, Any] = {
         "inputs": _labels(inputs, _state_signals(problem), "inputs"),
         "outputs": _labels(outputs, signals.inputs, "outputs"),
@@ -87,13 +89,20 @@ def _labels(given: Labels, default: list[str], name: str) -> list[str]:
     if isinstance(given, str):
         return [given] if len(default) == 1 else [f"{given}[{i}]" for i in range(len(default))]
     labels = list(given) if np.iterable(given) else []
-    if len(set(map(str, labels))) != len(default) or not all(
-        isinstance(one, str) and "." not in one for one in labels
-    ):
+    are_strings = all(isinstance(one, str) and "." not in one for one in labels)
+    if not are_strings or len(set(labels)) != len(default):
         raise ArgumentError(
             f"{name} must be {len(default)} different labels without dots, or one name for them all"
         )
-    return labels
+    if isinstance(given, Set) and len(labels) > 1:
+        warn(f"{name} is a set, which has no order, and is taken as {labels}. Pass a list", UserWarning)
+    if len(labels) != len(default):
+        warn(
+            f"{name} has {len(labels)} labels for {len(default)} signals, and the repeated ones are dropped. Pass "
+            "each label once",
+            UserWarning,
+        )
+    return list(dict.fromkeys(labels))
 
 
 def _state_signals(problem: Problem) -> list[str]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._laws.infinite import steady_state
 from .._laws.interface import not_affine
-from .._numerics.errors import ArgumentError
+from .._numerics.errors import ArgumentError, warn
 from .._numerics.linalg import Array, eigenvalues
 from .._problem import arguments
 from .controller import Labels, controller
@@ -327,6 +327,14 @@ class Regulator(Sequence[Array]):
         array([[3., 2., 1., 0.]])
         """
         self._step(0)
+        if np.size(receding) > 1:
+            raise ArgumentError("receding must be True or False")
+        if receding not in (True, False, None):
+            warn(
+                f"receding is {receding!r}, which is taken as {bool(receding)}. It must be True or False. For the "
+                "sampling time, pass dt=",
+                UserWarning,
+            )
         return controller(self._design.schedule(bool(receding)), dt, name, inputs, outputs)
 
     def cross_check(self) -> CrossCheck:

@@ -1,14 +1,13 @@
 """Many infinite-horizon designs in one call."""
 
 import math
-import warnings
 from typing import Any
 
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._numerics.errors import AccuracyWarning, ArgumentError, warn
+from .._numerics.errors import ArgumentError, warnings_prefixed
 from .._numerics.linalg import Array, chunks
 from .._numerics.progress import Progress
 from .._problem import arguments, plant
@@ -91,20 +90,18 @@ def dlqr_sweep(
 
 
 def _single(matrices: list[Array], index: tuple[int, ...]) -> tuple[Array, ...]:
+    where = f"the design at index {index}: "
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
-            result = tuple(maxplus_dlqr(*matrices))
+        with warnings_prefixed(where):
+            return tuple(maxplus_dlqr(*matrices))
     except ValueError as error:
-        raise type(error)(f"the design at index {index}: {error}") from None
-    for one in caught:
-        warn(f"the design at index {index}: {one.message}", one.category)
-    return result
+        raise type(error)(f"{where}{error}") from None
 
 
-def _stack(value: Any, name: str, read: Any, *size: Any) -> Array:
+def _array(value: Any, name: str) -> Array:
+    """Return the argument as an array. An entry that is not finite is named by the index of its design."""
     try:
-        array = arguments.real_array(value, name, copy=False)
+        return arguments.real_array(value, name, copy=False)
     except ArgumentError as error:
         if (
             isinstance(value, np.ndarray)
@@ -117,6 +114,10 @@ def _stack(value: Any, name: str, read: Any, *size: Any) -> Array:
                 f"{name} holds NaN or inf at index {index}; check how it was computed"
             ) from None
         raise
+
+
+def _stack(value: Any, name: str, read: Any, *size: Any) -> Array:
+    array = _array(value, name)
     if array.ndim <= 2:
         return read(array, name, *size)
     read(np.zeros(array.shape[-2:]), name, *size)
@@ -124,7 +125,7 @@ def _stack(value: Any, name: str, read: Any, *size: Any) -> Array:
 
 
 def _weights(value: Any, name: str, n: int) -> Array:
-    if np.shape(value)[-2:] == (1, 1):
+    if _array(value, name).shape[-2:] == (1, 1):
         return _stack(value, name, arguments.weight, 1) * np.eye(n)
     array = _stack(value, name, arguments.weight, n)
     uneven = np.argwhere((array != array.mT).any(axis=(-2, -1))) if array.ndim > 2 else ()

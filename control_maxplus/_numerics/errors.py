@@ -1,10 +1,15 @@
 """The errors and warnings that the package raises."""
 
+import contextlib
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 import control as ct
+
+_warning_prefix: ContextVar[str] = ContextVar("warning_prefix", default="")
 
 
 class UnboundedError(ValueError):
@@ -100,4 +105,17 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
         frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "functools"
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_warning_prefix.get() + message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def warnings_prefixed(prefix: str) -> Iterator[None]:
+    """Start each of the package's warnings with this text, in this thread alone.
+
+    Catching and repeating the warnings would not do: `warnings.catch_warnings` acts on the whole process.
+    """
+    token = _warning_prefix.set(prefix)
+    try:
+        yield
+    finally:
+        _warning_prefix.reset(token)

@@ -8,16 +8,21 @@ from typing import Any, TypeAlias
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import optimize
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array
 from . import arguments
+from .bounds import read_bounds, sized_bounds, warn_of_scipy_layout
 from .region import FEASIBLE, Region, polyhedron
+from .varying import refuse_bare_function
+
+_ON_A_BOUND = 1e-13  # relative: a few hundred round-offs
 
 # Given a function of [x; u] and its length: the matrix and the offset, or None if it is not affine.
 Linearizer = Callable[[Callable[[Array], Any], int], tuple[Array, Array] | None]
-Bounds: TypeAlias = "tuple[ArrayLike, ArrayLike] | Sequence[ArrayLike]"
+Bounds: TypeAlias = "tuple[Any, Any] | Sequence[Any] | optimize.Bounds"
 Constraint: TypeAlias = "LinearConstraint | NonlinearConstraint | tuple[type, Any, ArrayLike, ArrayLike]"
 Constraints: TypeAlias = "Constraint | Sequence[Constraint]"
 
@@ -100,6 +105,17 @@ class Limits:
         k = step % len(lower)
         return np.minimum(np.maximum(inputs, lower[k, :, None]), upper[k, :, None])
 
+    def snap_inputs(self, inputs: Array, steps: Array) -> Array:
+        """Return inputs of shape (..., steps, m), with any that is beyond a bound or within round-off of it on it."""
+        lower, upper = (side[steps % len(side)] for side in self.input_box)
+        inputs = np.where(inputs <= lower + _ON_A_BOUND * np.abs(lower), lower, inputs)
+        return np.where(inputs >= upper - _ON_A_BOUND * np.abs(upper), upper, inputs)
+
+    def clip_states(self, states: Array, steps: Array) -> Array:
+        """Return states of shape (..., steps, n), with any that round-off has carried past a bound on it."""
+        lower, upper = (side[steps % len(side), : self.n] for side in self.box)
+        return np.minimum(np.maximum(states, lower), upper)
+
     def broken(self, states: Array, inputs: Array) -> dict[str, tuple[int, float]]:
         """For each argument that a run from step 0 breaks, the first such step and the largest excess."""
         count = len(inputs)
@@ -130,21 +146,18 @@ class LimitReader:
     def width(self) -> int:
         return self.n + self.integrators + self.m
 
-    def bounds(self, value: Any, name: str) -> Rows:
-        """`input_limits` or `state_limits`."""
-        if not isinstance(value, tuple | list | np.ndarray) or np.ndim(value[:0]) == 0 or len(value) != 2:
-            raise ArgumentError(
-                f"{name} must be a pair (lower, upper) of numbers or vectors, as in (-1, 1), with np.inf for no "
-                "limit. For limits that vary, use constraints=Varying(...)"
-            )
-        lower, upper = (arguments.vector(side, name, infinite=True) for side in value)
+    def bounds(self, value: Any, name: str, reference: Array | None = None) -> Rows:
+        """Read `input_limits` or `state_limits`. `reference` is that of the same signals, with the step first."""
+        lower, upper = read_bounds(value, name)
         G = np.eye(self.width)
         if name == "input_limits":
             G = G[-self.m :]
         else:
             whole = self.n + self.integrators in (arguments.length(lower), arguments.length(upper))
             G = G[: self.n + whole * self.integrators]
-        return Rows.of(G, arguments.sized(lower, len(G), name), arguments.sized(upper, len(G), name), name)
+        lower, upper = sized_bounds(lower, upper, len(G), name)
+        warn_of_scipy_layout(value, name, lower, upper, reference)
+        return Rows.of(G, lower, upper, name)
 
     def __call__(self, value: Any, name: str) -> Rows:
         """`constraints`: one, or a list."""
@@ -168,6 +181,8 @@ class LimitReader:
             member = LinearConstraint, member.A, member.lb, member.ub
         elif isinstance(member, NonlinearConstraint):
             member = NonlinearConstraint, member.fun, member.lb, member.ub
+        if name == "constraints":
+            refuse_bare_function(member, name)
         if not (isinstance(member, tuple) and len(member) == 4 and isinstance(member[0], type)):
             raise ArgumentError(
                 f"{name} must hold constraints from control.optimal, such as input_range_constraint, or "
@@ -182,18 +197,30 @@ class LimitReader:
             raise ct.ControlDimension(
                 f"{name} must have {self.n + self.m} columns, for the states and then the inputs, not {G.shape[1]}"
             )
-        lower, upper = (arguments.vector(np.squeeze(side), name, infinite=True) for side in member[2:])
+        lower, upper = (np.squeeze(side) for side in read_bounds(member[2:], f"the bounds of {name}"))
         lower, upper = (
             arguments.sized(side, len(G), f"a bound of {name}") - offset for side in (lower, upper)
         )
         return Rows.of(G, lower, upper, name)
 
     def _affine(self, function: Callable[..., Any], name: str) -> tuple[Array, Array]:
+        """Return the matrix and the offset of a linear function: f(x, u), as control.optimal calls it, or f(x)."""
         for n in dict.fromkeys((self.n, self.n + self.integrators)):
             found = self.linearize(lambda z, n=n: function(z[:n], z[n:]), n + self.m)  # type: ignore[misc]
-            if found is not None:
+            if found := found or self._of_one_argument(function, name, n):
                 return found
         raise ArgumentError(
-            f"{name} holds a function f(x, u) that is not linear, or cannot be called with this plant's states "
-            "and inputs. Only linear constraints are taken: use a polytope inside the set, or control.optimal"
+            f"{name} holds a function that is not linear, or cannot be called as f(x, u) or f(x) with this plant's "
+            "states and inputs. Only linear constraints are taken: use a polytope inside the set, or control.optimal"
         )
+
+    def _of_one_argument(self, function: Callable[..., Any], name: str, n: int) -> tuple[Array, Array] | None:
+        """The one argument may be the state, or [x; u] as for `LinearConstraint`. It must not matter which."""
+        of_state = self.linearize(lambda z: function(z[:n]), n + self.m)
+        of_both = None if name == "terminal_constraints" else self.linearize(function, n + self.m)
+        if of_state and of_both and not all(map(np.array_equal, of_state, of_both)):
+            raise ArgumentError(
+                f"{name} holds a function of one argument, which could be the state or [x; u], and the two give "
+                "different limits. Write it as f(x, u)"
+            )
+        return of_state or of_both

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics import compensated
 from .._numerics.errors import ArgumentError
-from .._numerics.linalg import EPS, Array
+from .._numerics.linalg import Array
 from . import arguments, plant
 from .limits import LimitReader, Limits, Linearizer, Rows
-from .problem import COST, PAYOFF, Convention, Problem, Signals
+from .problem import COST, PAYOFF, Convention, Problem, Signals, reference_defect
 from .region import Region
-from .varying import MAX_VARYING_STEPS, Series, Varying, common_period, vector_series
+from .varying import MAX_VARYING_STEPS, Series, Varying, common_period, refuse_bare_function, vector_series
 
 _VECTORS = ("reference", "input_reference", "drift")
 _MAX_GAMMA = 1e150  # its square must be a float
@@ -58,7 +57,16 @@ class Statement:
             elif name == "terminal_constraints":
                 self.final = reader.terminal(value)
             else:
-                self.bounds.append(reader.bounds(value, name))
+                self.bounds.append(reader.bounds(value, name, self._first_reference(name)))
+
+    def _first_reference(self, limits: str) -> Array | None:
+        """Return, as a row, the reference at step 0 of the signals that these limits are on."""
+        series = self.data.get("input_reference" if limits == "input_limits" else "reference")
+        if series is None:
+            return None
+        first = np.asarray(series.take(0, 1))
+        integrators = 0 if self.sums is None or limits == "input_limits" else len(self.sums)
+        return first if first.shape[1] == 2 else np.pad(first, [(0, 0), (0, integrators)])
 
     def keywords(self) -> list[str]:
         """What the call had beyond a constant regulator, for a repr."""
@@ -141,7 +149,12 @@ class Statement:
         held = np.atleast_2d(data.get("input_reference", np.zeros(self.m)))
         if "input_reference" in data:
             problem.input_reference = held
-        drift = np.pad(_leftover(data["A"], data["B"], now, held, data.get("drift", 0 * now), after), pad)
+        stated_drift = data.get("drift", 0 * now)
+        problem.drift = np.atleast_2d(stated_drift)
+        if self.sums is not None:
+            on_plant, references = np.broadcast_arrays(problem.drift, now)
+            problem.drift = np.hstack([on_plant, -references @ self.sums.T])
+        drift = np.pad(reference_defect(data["A"], data["B"], now, held, stated_drift, after), pad)
         if not drift.any():
             return problem
         return problem.with_drift(drift[0] if (drift == drift[0]).all() else drift)
@@ -156,20 +169,11 @@ def _stacked(datum: Any, start: int, count: int) -> Array:
     return datum.values[0] if datum.constant else np.asarray(datum.take(start, count))
 
 
-def _leftover(A: Array, B: Array, now: Array, held: Array, drift: Array, after: Array) -> Array:
-    """By how much the references miss being a motion of the plant. Round-off in them counts as no miss."""
-    now, held, drift, after = (X[..., None] for X in (now, held, drift, after))
-    miss = compensated.add(compensated.multiply(A, now), compensated.multiply(B, held), drift, -after)[0]
-    size = np.abs(A) @ np.abs(now) + np.abs(B) @ np.abs(held) + np.abs(drift) + np.abs(after)
-    return np.where(np.abs(miss) > EPS * size, miss, 0.0)[..., 0]
-
-
 def _datum(value: Any, name: str, read: Any, **size: Any) -> Any:
-    return (
-        Series.of(value, name, partial(read, **size))
-        if isinstance(value, Varying)
-        else read(value, name, **size)
-    )
+    if isinstance(value, Varying):
+        return Series.of(value, name, partial(read, **size))
+    refuse_bare_function(value, name)
+    return read(value, name, **size)
 
 
 def _first(value: Any, name: str, read: Any, **size: Any) -> Any:

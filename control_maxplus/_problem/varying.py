@@ -21,8 +21,8 @@ class Varying:
     Parameters
     ----------
     values : sequence or callable
-        The value at each step from 0: a list, an array with the step on its *first* axis, or a function
-        of the step. A sequence must cover the horizon, and past its end the last value holds.
+        The value at each step from 0: a list, an array or a DataFrame with the step on its *first* axis,
+        or a function of the step. A sequence must cover the horizon, and past its end the last value holds.
     periodic : bool, optional
         Whether the sequence is one period, which then repeats on any horizon.
 
@@ -50,7 +50,11 @@ class Varying:
                     "a periodic Varying needs the values of one period: pass [f(k) for k in range(period)]"
                 )
             return
-        self.values = values.copy() if isinstance(values, np.ndarray) else list(values)
+        if hasattr(
+            values, "to_numpy"
+        ):  # a table iterates over the labels of its columns, and its rows are the steps
+            values = values.to_numpy()
+        self.values = values.copy() if isinstance(values, np.ndarray) else list(values)  # type: ignore[arg-type]
         if not len(self.values):
             raise ArgumentError("Varying needs at least one value")
 
@@ -144,6 +148,14 @@ def _checked_stack(values: Any, name: str, read: Callable[[Any, str], Any]) -> A
     return None if weight and (stack != stack.mT).any() else stack
 
 
+def refuse_bare_function(value: Any, name: str) -> None:
+    """For an argument that may vary, and is not `Varying`."""
+    if callable(value) and not isinstance(value, ct.InputOutputSystem):
+        raise ArgumentError(
+            f"{name} is a function. If it gives the value at each step, pass cm.Varying(function)"
+        )
+
+
 def vector_series(value: Any, name: str, size: int) -> Series | None:
     """One vector, a series with time on the last axis, or a `Varying`."""
     if value is None:
@@ -151,6 +163,7 @@ def vector_series(value: Any, name: str, size: int) -> Series | None:
     read = _Vector(size)
     if isinstance(value, Varying):
         return Series.of(value, name, read)
+    refuse_bare_function(value, name)
     try:
         array = arguments.real_array(value, name)
     except ArgumentError:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._numerics.errors import ArgumentError
 from .._numerics.linalg import semidefinite_root
 from .._problem import arguments
+from .._problem.bounds import without_none
 from .._problem.region import Quadric, Region, polyhedron, slabs
 
 
@@ -60,7 +61,7 @@ class Box(Target):
     Parameters
     ----------
     lower, upper : array_like
-        Bounds, which may be infinite or equal. A scalar stands for every entry.
+        Bounds, which may be equal, and infinite or None for no bound. A scalar stands for every entry.
 
     Examples
     --------
@@ -71,8 +72,8 @@ class Box(Target):
     """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        self.lower = arguments.vector(lower, "lower", infinite=True)
-        self.upper = arguments.vector(upper, "upper", infinite=True)
+        self.lower = arguments.vector(without_none(lower, -np.inf), "lower", infinite=True)
+        self.upper = arguments.vector(without_none(upper, np.inf), "upper", infinite=True)
         if self.lower.ndim:
             arguments.sized(self.upper, len(self.lower), "upper")
         if ((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)).any():

@@ -145,11 +145,25 @@ def test_a_late_start_is_not_silent():
 
 
 @pytest.mark.parametrize(
-    "keywords", [{"dt": 0.2}, {"dt": -1}, {"inputs": ["a"]}, {"inputs": ["a", "a"]}, {"outputs": ["a.b"]}]
+    "keywords",
+    [{"dt": 0.2}, {"dt": -1}, {"inputs": ["a"]}, {"inputs": ["a", "a"]}, {"outputs": ["a.b"]}, {"name": 3}],
 )
 def test_bad_arguments(keywords):
     with pytest.raises(ct.ControlArgument, match=next(iter(keywords))):
         cm.maxplus_dlqr(cart(), 1, 1).iosystem(**keywords)
+
+
+@pytest.mark.parametrize(
+    "keywords, words",
+    [
+        ({"inputs": {"a", "b"}}, "has no order"),
+        ({"inputs": ["a", "b", "b"]}, "3 labels for 2"),
+        ({"receding": 0.1}, "dt="),
+    ],
+)
+def test_arguments_that_are_likely_slips(keywords, words):
+    with pytest.warns(UserWarning, match=words):
+        assert cm.maxplus_dlqr(cart(), 1, 1).iosystem(**keywords).ninputs == 2
 
 
 @pytest.mark.parametrize("states", [["cart.p", "cart.v"], ["x", "x"]])

@@ -62,3 +62,18 @@ def test_no_designs_and_one():
 def test_an_error_names_the_design(args, error, words):
     with pytest.raises(error, match=words):
         cm.dlqr_sweep(*args)
+
+
+def test_a_ragged_weight_is_named():
+    with pytest.raises(ValueError, match="Q must be a real number or a rectangular array"):
+        cm.dlqr_sweep(np.eye(2), np.eye(2), [[1, 0], [0]], 1)
+
+
+def test_the_warning_filters_are_left_alone(monkeypatch):
+    """They belong to the whole process, so a sweep in one thread would swallow the warnings of all the others."""
+    with (
+        pytest.warns(cm.AccuracyWarning, match=r"index \(1,\): a closed-loop pole"),
+        monkeypatch.context() as patch,
+    ):
+        patch.setattr("warnings.catch_warnings", None)
+        cm.dlqr_sweep(1, 1, [[[1]], [[0]]], 1)

@@ -205,3 +205,20 @@ def test_a_domain_error_is_known_by_where_it_arises_and_not_by_its_words():
     assert solve(lambda x: math.log(math.exp(-(x[0] ** 2)))) == pytest.approx(0)
     with pytest.raises(ValueError, match="math domain error"):
         solve(strict)
+
+
+def test_the_rows_of_a_table_are_its_steps():
+    class Table:
+        """As a DataFrame does, it iterates over the labels of its columns."""
+
+        __iter__ = lambda self: iter([0, 1])
+        to_numpy = lambda self: np.array([[1.0, 0], [2, 0]])
+
+    reg = cm.maxplus_dlqr(np.zeros((2, 2)), np.zeros(2), 1, 1, horizon=2, reference=cm.Varying(Table()))
+    assert reg.value([0, 0]) == pytest.approx(5)
+
+
+@pytest.mark.parametrize("name", ["reference", "drift", "constraints", "N"])
+def test_a_bare_function_is_pointed_to_varying(name):
+    with pytest.raises(ct.ControlArgument, match=rf"{name} is a function.*Varying"):
+        cm.maxplus_dlqr(1, 1, 1, 1, horizon=2, **{name: lambda k: k})
