@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._envelope import Terminal
 from .._envelope.argument import read_payoff, shown, with_input
-from .._laws.interface import Recent
+from .._numerics.cache import BoundedCache
 from .._numerics.errors import warn
 from .._numerics.linalg import Array
 from .._optimize.search.budget import Budget
@@ -60,7 +60,7 @@ class Design:
             )
 
     def schedule(self, receding: bool) -> Schedule:
-        windows = Recent(2**19)
+        windows = BoundedCache(2**19)
 
         def window(start: int) -> Solution:
             if start not in windows:

@@ -39,6 +39,14 @@ _OPEN = (
     "the proof did not close at {where}: the result is attained, and a gap of {size:.3g} is left in which a better "
     "one could lie. Raise effort, or bound the final state with a target"
 )
+_UNCONFIRMED = (
+    "from {where}, the plan meets the limits for as long as the discount leaves its steps any weight, but it does not "
+    "settle. It may break them later. Pass a finite horizon to have every step checked"
+)
+_OVERFLOW = (
+    "the value overflows from {where}: the limited inputs cannot hold an unstable mode. Shorten horizon, or widen "
+    "the limits"
+)
 _DOUBTFUL = (
     "round-off leaves {what} uncertain by {size} at {where}. Some direction is barely reached or barely weighed; "
     "lengthen the horizon, or leave that direction free"
@@ -55,6 +63,7 @@ class Answers:
     costates: Array | None = None  # of a single state
     # By message: first state, count, size.
     doubts: dict[str, tuple[int, int, float]] = field(default_factory=dict)
+    overflowed: bool = False  # some value is infinite only because it overflows
 
     def note(self, text: str, where: Array, first: int, sizes: Array | None = None) -> None:
         if where.any():
@@ -79,6 +88,8 @@ class Answers:
         missed = ~np.isfinite(self.values)
         if missed.any():
             where = f"the state {show(x[:, missed.argmax()])}"
+            if self.overflowed:
+                raise UnboundedError(_OVERFLOW.format(where=where))
             raise InfeasibleError(
                 _BLIND.format(where=where) if _BLIND in self.doubts else solution.out_of_reach(where)
             )
@@ -221,6 +232,8 @@ class Solution:
             )
         found.note(_OPEN, (decision.flags & Flag.OPEN > 0) & finite & open_, first, gaps)
         found.note(_UNSETTLED, (decision.flags & Flag.UNSETTLED > 0) & finite & open_, first)
+        found.note(_UNCONFIRMED, (decision.flags & Flag.UNCONFIRMED > 0) & finite, first)
+        found.overflowed |= bool(((decision.flags & Flag.OVERFLOW > 0) & ~finite).any())
         found.note(_BLIND, (decision.flags & Flag.BLIND > 0) & ~finite, first)
 
     def _reported(self, decision: Decision) -> Answers:

@@ -175,8 +175,9 @@ def maxplus_dlqr(
         last column holds.
     discount : float, optional
         Above 0 and at most 1.
-    input_limits, state_limits : (lower, upper), optional
-        Scalars or vectors, infinite where there is no limit. Those on the state hold from step 1.
+    input_limits, state_limits : (lower, upper) or scipy.optimize.Bounds, optional
+        Each of `lower` and `upper` is a scalar or a vector, with None or inf where there is no limit. Limits
+        on the state hold from step 1.
     constraints : constraint, list of them or Varying, optional
         Linear constraints on [x; u], from `control.optimal` or as `scipy.optimize.LinearConstraint`. A row
         that involves the input holds at steps 0 to T - 1, and one on the state alone at steps 1 to T.

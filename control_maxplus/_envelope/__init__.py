@@ -7,7 +7,7 @@ the search all stand behind that one interface.
 May import `payoffs`, `targets`, `_optimize` and all that they may.
 """
 
-from .interface import Batch, Flag, Optimum, Path, Reach, Shift, Solver
+from .interface import Batch, Flag, Optimum, Reach, Shift, Solver
 from .terminal import Terminal
 
-__all__ = ["Batch", "Flag", "Optimum", "Path", "Reach", "Shift", "Solver", "Terminal"]
+__all__ = ["Batch", "Flag", "Optimum", "Reach", "Shift", "Solver", "Terminal"]

@@ -1,11 +1,11 @@
-"""A concave form on a convex region, under any limits along the way: a quadratic or a conic program."""
+"""A concave form on a convex region: a quadratic or a conic program."""
 
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._numerics.linalg import EPS, Array, inner, is_semidefinite, positive, row_norms, squared_norm
+from .._numerics.linalg import EPS, Array, inner, positive, row_norms, squared_norm
 from .._optimize.conic import ConicProgram
 from .._optimize.qp import INFEASIBLE, OUT_OF_REACH, UNBOUNDED, Instances, QuadraticProgram, Solutions
 from .._problem.region import FEASIBLE, Region
@@ -19,17 +19,10 @@ _DENSE_VARIABLES = 200  # of a hypograph. With more, the sparse solver is the fa
 _SECOND_OPINION = 1e-8  # a dense answer with this relative doubt is solved again by the conic solver
 
 
-def is_concave(smooth: Smooth, reach: Reach) -> bool:
-    """On a long path the solver sees every variable, so the payoff must be concave by itself."""
-    if reach.weight is None:
-        return Curvature(smooth, reach.L if reach.path is None else reach.path.root).concave
-    return is_semidefinite(-smooth.C.T @ smooth.times(smooth.C))
-
-
 class Convex:
     """The unknowns are the move, in coordinates of unit curvature, and the changes in the hypograph's variables.
 
-    The rows are the hypograph's, the region's and the path's, in that order.
+    The rows are the hypograph's, and then the region's.
     """
 
     exact = True
@@ -40,7 +33,7 @@ class Convex:
         self.curvature: Curvature | None = None
         self.axes: Array | None = None
         self.L, self.h = reach.L, np.ones(reach.L.shape[1])
-        if reach.weight is None and len(self.smooth.C):
+        if len(self.smooth.C):
             self.curvature = curvature = Curvature(self.smooth, reach.L)
             weak = curvature.values < _WEAK
             self.axes = curvature.axes / np.sqrt(np.where(weak, 1.0, curvature.values))
@@ -49,9 +42,8 @@ class Convex:
         self._lay_out()
 
     def _lay_out(self) -> None:
-        path, graph, rows = self.reach.path, self.graph, self.rows
-        long = self.reach.weight is not None
-        times = lambda A: sparse.csr_array(A) @ self.L if long else self._whitened(moved_by(A, self.reach.L))
+        graph, rows = self.graph, self.rows
+        times = lambda A: self._whitened(moved_by(A, self.reach.L))
         blocks, lower, upper = [times(rows.A)], [rows.lower], [rows.upper]
         if graph is not None:
             blocks, lower, upper = (
@@ -59,14 +51,8 @@ class Convex:
                 [np.full(len(graph.b), -np.inf), *lower],
                 [0 * graph.b, *upper],
             )
-            self.unit = np.ones(len(graph.parent)) if long else _units(graph, row_norms(blocks[0]))
-        if path is not None:
-            blocks, lower, upper = (
-                [*blocks, self._whitened(path.M)],
-                [*lower, path.lower],
-                [*upper, path.upper],
-            )
-        self.conic = long or bool(self.cones or rows.balls) or len(self.unit) > _DENSE_VARIABLES
+            self.unit = _units(graph, row_norms(blocks[0]))
+        self.conic = bool(self.cones or rows.balls) or len(self.unit) > _DENSE_VARIABLES
         A = (
             sparse.vstack([sparse.csr_array(block) for block in blocks], "csr")
             if self.conic
@@ -104,7 +90,7 @@ class Convex:
         found = self._solutions(problems, batch)
 
         moves = found.z[:rank] if self.axes is None else self.axes.dot(found.z[:rank])
-        ends, effort = centres + self.reach.L.dot(moves), self.reach.effort(moves)
+        ends, effort = centres + self.reach.L.dot(moves), squared_norm(moves) / 2
         values = (self.smooth.constants if self.smooth.constant else self.smooth.at(ends)[0]) - effort
         if graph is not None:
             t = t + self.unit[:, None] * found.z[rank : len(self.h)]
@@ -126,33 +112,26 @@ class Convex:
     def _dead_reach(self) -> Array:
         """How far the inputs may in truth move the rows that were taken for fixed."""
         reach, first = np.zeros(len(self.lower)), 0 if self.graph is None else len(self.graph.b)
-        if self.reach.weight is None:
-            A, L = self.rows.A, self.reach.L
-            reach[first : first + len(A)] = row_norms(A @ L) + EPS * (np.abs(A) @ row_norms(L))
+        A, L = self.rows.A, self.reach.L
+        reach[first : first + len(A)] = row_norms(A @ L) + EPS * (np.abs(A) @ row_norms(L))
         return reach[self.dead, None]
 
     def _bounds(self, batch: Batch) -> tuple[Array, Array, Array, Array]:
         """The hypograph's variables at v = 0; and each row's bounds and size, measured from there."""
         rows, graph, t = self.rows, self.graph, self.unit
-        levels, sizes = ([], []) if batch.levels is None else ([batch.levels], [batch.level_sizes])
-        if len(rows.A) or not levels:
-            size = np.abs(rows.A) @ batch.sizes
-            margins = rows.margins[:, None] * (size + finite_size(rows.lower, rows.upper)[:, None])
-            levels, sizes = [rows.A @ batch.centres + margins, *levels], [size, *sizes]
+        size = np.abs(rows.A) @ batch.sizes
+        margins = rows.margins[:, None] * (size + finite_size(rows.lower, rows.upper)[:, None])
+        level = rows.A @ batch.centres + margins
         if graph is not None:
             t, clearance = graph.solution(graph.A @ batch.centres + graph.b[:, None])
-            levels = [-clearance, *levels]
-            sizes = [np.abs(graph.A) @ batch.sizes + np.abs(graph.b)[:, None], *sizes]
-        stacks: tuple[list[Any], ...] = levels, sizes
-        level, size = (parts[0] if len(parts) == 1 else np.vstack(parts) for parts in stacks)
+            level = np.vstack([-clearance, level])
+            size = np.vstack([np.abs(graph.A) @ batch.sizes + np.abs(graph.b)[:, None], size])
         return t, self.lower - level, self.upper - level, size + self.bound_sizes
 
     def _gradient(self, batch: Batch, t: Array) -> Array:
-        if self.smooth.constant:
-            g = np.zeros((self.L.shape[1], len(batch)))
-        else:
-            slopes = self.smooth.at(batch.centres)[1]
-            g = self.L.T @ (slopes if batch.slopes is None else slopes + batch.slopes)
+        g = np.zeros((self.L.shape[1], len(batch)))
+        if not self.smooth.constant:
+            g = self.L.T @ self.smooth.at(batch.centres)[1]
         if self.graph is None:
             return g
         return np.vstack(
@@ -187,7 +166,8 @@ class Convex:
         slides = (np.abs(g[self.h == 0]) > FEASIBLE * np.abs(g).max(axis=0, initial=0.0)).any(axis=0)
         inside = Region(balls=self.rows.balls).contains(batch.centres, batch.sizes)
         status = np.where(inside, UNBOUNDED * slides, INFEASIBLE)
-        return Solutions(g * (self.h > 0)[:, None] / positive(self.h)[:, None], status, np.zeros(len(batch)))
+        z = g * (self.h > 0)[:, None] / positive(self.h)[:, None]
+        return Solutions(z, status, np.zeros(len(batch)), np.zeros((0, len(batch))))
 
     def _by_cones(self, problems: Instances, batch: Batch) -> Solutions:
         """Each 2-norm adds one more unknown, which bounds it."""
@@ -213,13 +193,8 @@ class Convex:
         return found
 
     def _conic_program(self, matrices: list[Array]) -> ConicProgram:
-        extra, rank, n = len(self.cones), self.L.shape[1], self.L.shape[0]
+        extra, n = len(self.cones), self.L.shape[0]
         H = sparse.diags_array(np.concatenate([self.h, np.zeros(extra)]))
-        if self.reach.weight is not None:
-            bend = sparse.csr_array(self.smooth.C.T @ self.smooth.times(self.smooth.C))
-            H = sparse.block_diag(
-                [self.reach.weight - self.L.T @ bend @ self.L, sparse.diags_array(H.diagonal()[rank:])]
-            )
         A = sparse.hstack([sparse.csr_array(self.A), sparse.csr_array((self.A.shape[0], extra))])
         blocks = [len(C) + 1 for C in matrices]
         stacked = np.vstack([np.zeros((0, n)), *(part for C in matrices for part in (np.zeros(n), C))])

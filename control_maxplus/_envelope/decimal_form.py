@@ -28,7 +28,7 @@ class Answer:
     doubt: float
     move: Array
     end: Array
-    costate: Array  # p with L'p = move, where there is no path
+    costate: Array  # p with L'p = move
 
 
 def fits(form: Form, region: Region) -> bool:
@@ -51,7 +51,7 @@ class DecimalForm:
             )
             for s in squares
         ]
-        self.graph, self.rows, self.path = form.hypograph, Rows.of(form, region), reach.path
+        self.graph, self.rows = form.hypograph, Rows.of(form, region)
         self.trace = Decimal(unit_roundoff(self.L) ** 0.5)
         self.W = lift(np.eye(self.L.shape[1]))
         for C, P, _ in self.squares:
@@ -69,9 +69,6 @@ class DecimalForm:
         graph, rows, rank = self.graph, self.rows, self.L.shape[1]
         lower, upper = rows.lower, rows.upper
         moved = lift(rows.A) @ self.L
-        if self.path is not None:
-            moved = np.vstack([moved, lift(self.path.M)])
-            lower, upper = np.concatenate([lower, self.path.lower]), np.concatenate([upper, self.path.upper])
         above, below = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
         self.index, self.signs = (
             np.concatenate([above, below]),
@@ -148,11 +145,6 @@ class DecimalForm:
         rows, graph = self.rows, self.graph
         levels, sizes = lift(rows.A).dot(c), np.abs(rows.A) @ batch.sizes[:, 0]
         levels = levels + lift(rows.margins * (sizes + self.bound_sizes[: len(sizes)]))
-        if batch.levels is not None and batch.level_sizes is not None:
-            levels, sizes = (
-                np.concatenate([levels, lift(batch.levels[:, 0])]),
-                np.concatenate([sizes, batch.level_sizes[:, 0]]),
-            )
         sizes = lift((sizes + self.bound_sizes)[self.index])
         b, t = self.limits - self.signs * levels[self.index] + Decimal(slack) * sizes, lift(np.zeros(0))
         g = self._smooth(c)[1].dot(self.L) + Decimal(0)
@@ -240,10 +232,7 @@ class DecimalForm:
             slip = np.abs(lift(graph.weights) - lift(graph.curvature) * t).dot(np.abs(t - solved))
             value += lift(graph.weights).dot(t) - lift(graph.curvature).dot(t * t) / 2
             costate = costate + multipliers[:first].dot(lift(graph.A))
-        final = self.index < len(self.rows.A)
-        costate = costate - (multipliers[first:] * self.signs)[final].dot(
-            lift(self.rows.A)[self.index[final]]
-        )
+        costate = costate - (multipliers[first:] * self.signs).dot(lift(self.rows.A)[self.index])
 
         residual = self._hessian(mu).dot(z) - g + multipliers.dot(self.A) + Decimal(0)
         doubt = np.abs(multipliers).dot(np.abs(self.A.dot(z) - b) + Decimal(4 * EPS) * sizes) + np.abs(

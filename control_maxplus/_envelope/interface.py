@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._numerics.linalg import Array, quadratic_form, squared_norm
+from .._numerics.linalg import Array
 from .._numerics.progress import Progress
 
 
@@ -19,32 +19,17 @@ class Shift:
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
-    """Limits along the way: lower <= levels + M v <= upper, with the levels in the `Batch`."""
-
-    M: Any
-    lower: Array
-    upper: Array
-    root: Array  # a factor of G, for the problem without these limits
-
-
-@dataclass(frozen=True, eq=False)
 class Reach:
     """How the inputs move the final state."""
 
-    L: Any  # of full column rank, unless there is a path
+    L: Array  # of full column rank
     shift: Shift | None = None
-    path: Path | None = None
-    weight: Any = None  # for a long path, sparse like L and M: the effort is then v' weight v / 2
 
     @property
     def W(self) -> Array:
         """The curvature in v of the effort and the shift together."""
         eye = np.eye(self.L.shape[1])
         return eye if self.shift is None else eye + self.L.T @ self.shift.P @ self.L
-
-    def effort(self, moves: Array) -> Array:
-        return (squared_norm(moves) if self.weight is None else quadratic_form(self.weight, moves)) / 2
 
 
 @dataclass(slots=True, eq=False)
@@ -56,10 +41,6 @@ class Batch:
     progress: Progress
     base: Array | None = None  # what will be added to each value: a proof's gap is relative to the sum
     bounds: bool = False  # prove every state, however many there are
-    levels: Array | None = None  # of the path's rows
-    level_sizes: Array | None = None
-    free_ends: Array | None = None  # with a path: where the plant would end without it
-    slopes: Array | None = None  # one more linear payoff for each centre; only `Convex` takes it
 
     @classmethod
     def at(cls, centres: Array) -> "Batch":
@@ -69,19 +50,18 @@ class Batch:
         return self.centres.shape[1]
 
     def __getitem__(self, which: Any) -> "Batch":
-        arrays = {
-            name: getattr(self, name)
-            for name in ("centres", "sizes", "base", "levels", "level_sizes", "free_ends", "slopes")
-        }
+        arrays = {name: getattr(self, name) for name in ("centres", "sizes", "base")}
         return replace(self, **{name: X[..., which] for name, X in arrays.items() if X is not None})
 
 
 class Flag:
-    """What a global optimisation has to say of one state."""
+    """What a solver has to say of one state, beside its value."""
 
     UNSETTLED = 1  # a search saw signs that it had not found the best
     BLIND = 2  # a search found no finite point, though there may be one
     OPEN = 4  # a proof did not close
+    UNCONFIRMED = 8  # the limits are known to hold only on the steps that the discount leaves a weight
+    OVERFLOW = 16  # the value is infinite only because it overflows
 
 
 @dataclass(slots=True, eq=False)

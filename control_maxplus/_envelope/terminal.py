@@ -16,8 +16,7 @@ from ..payoffs import Affine
 from ..payoffs._base import Constant, Payoff, Sum
 from ..payoffs._reading import Reader
 from .closed_form import ClosedForm, family
-from .convex import Convex, is_concave
-from .cutting_planes import CuttingPlanes
+from .convex import Convex
 from .decimal_form import DecimalForm, fits
 from .equalities import EqualityElimination
 from .forms import Form, alternatives
@@ -155,9 +154,7 @@ class Terminal:
     def solver(self, reach: Reach) -> Solver:
         branches: list[Solver] = []
         for region in self.regions:
-            if reach.path is not None:
-                branches += [self._limited(piece, region, reach) for piece in self.pieces]
-            elif region.equalities is None:
+            if region.equalities is None:
                 branches.append(self._branches(region, reach))
             else:
                 rest = partial(self._branches, replace(region, equalities=None))
@@ -173,7 +170,7 @@ class Terminal:
         ]
         if not all(form and fits(form, region) for form, region in pairs):
             return None
-        rows = self.width - self.n + (0 if reach.path is None else len(reach.path.lower))
+        rows = self.width - self.n
         size = reach.L.shape[1] + max(
             len(form.hypograph.parent) if form and form.hypograph else 0 for form, _ in pairs
         )
@@ -186,11 +183,6 @@ class Terminal:
         lower, upper = region.box(self.n)
         value = probe(piece.payoff._values, lower, self.name)[0][0] if (lower == upper).all() else np.inf
         return Form(value, np.zeros(self.n)) if np.isfinite(value) else None
-
-    def _limited(self, piece: Piece, region: Region, reach: Reach) -> Solver:
-        if piece.form and is_concave(Smooth([piece.form], reach.shift), reach):
-            return Convex(piece.form, region, reach)
-        return CuttingPlanes(piece, region, reach, self.budget, self.name)
 
     def _branches(self, region: Region, reach: Reach) -> Solver:
         families: dict[Hashable, list[Form]] = defaultdict(list)

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._envelope import Terminal
-from .._envelope.cutting_planes import not_convex
 from .._numerics import precise
+from .._numerics.cache import BoundedCache
 from .._numerics.errors import ConvergenceError, FiniteEscape, Unresolved
 from .._numerics.linalg import RANK_TOLERANCE, Array, cholesky, padded, positive
 from .._numerics.progress import Progress
@@ -24,8 +24,8 @@ from .._riccati.recursion import recursion
 from .._riccati.work import DIGITS, affordable_digits
 from .general import GeneralLaw
 from .infinite import InfiniteLaw
-from .interface import TRUSTED, Decision, Feedback, Law, Plan, Recent, Request
-from .limited import LimitedLaw
+from .interface import TRUSTED, Decision, Feedback, Law, Plan, Request
+from .limited import LimitedLaw, not_convex
 from .quadratic import QuadraticLaw, with_quadratic
 from .replay import with_stated_plant
 
@@ -33,7 +33,6 @@ T = TypeVar("T")
 _UNSHIFTED_GROWTH = 1e24  # the square of a transition that leaves a final state four digits in doubles
 _SAMPLED = 3  # final states of a batch at which the function itself is asked
 _ORDINARY = 1e200  # a squared state below this overflows in no shortcut
-_LIMITED_SWEEP = 2000  # steps that a law under limits is taken to sweep, for the estimate of its work
 
 
 class Misread(Exception):
@@ -56,7 +55,7 @@ class Checked:
         self.stated, self.terminal, self.horizon = flow, terminal, flow.horizon
         self.flow = flow if flow.horizon == math.inf else _without_ignored_modes(flow, terminal)
         self._laws: dict[int, Law | Exception] = {}
-        self._shortcuts = Recent(flow.problem.order**2 * 100)
+        self._shortcuts = BoundedCache(flow.problem.order**2 * 100)
         self.law = next(self._rungs(lambda law: law))  # the first that can be built
         if self.law.needs_offset:
             self.offset()
@@ -91,11 +90,7 @@ class Checked:
             self.flow.in_decimals(digits, _UNSHIFTED_GROWTH) if unshifted else self.flow.in_decimals(digits)
         )
         rough = self.flow.problem
-        if (
-            rough.limits is not None
-            or (self.terminal.quadratic and not self.terminal.targeted)
-            or not _has_idle_inputs(rough)
-        ):
+        if (self.terminal.quadratic and not self.terminal.targeted) or not _has_idle_inputs(rough):
             return flow
         # A propagator needs every input to have a price. One that no double can see picks the least of the best inputs.
         prices = _prices(rough) * 10.0 ** -(digits * 2 // 3)
@@ -105,9 +100,8 @@ class Checked:
     def _digits(self, swept: int) -> Iterator[int]:
         yield 0
         problem = self.flow.problem
-        if problem.limits is not None:
-            swept = int(min(self.horizon, _LIMITED_SWEEP))
-        yield from affordable_digits(problem, self.horizon, swept)
+        if problem.limits is None or not self.horizon:  # under limits, the check works in doubles
+            yield from affordable_digits(problem, self.horizon, swept)
 
     def _rungs(self, ask: Callable[[Law], T], swept: int = 0) -> Iterator[T]:
         """The answer in double precision, then in more and more digits. If there is none, raises why."""
@@ -141,7 +135,7 @@ class Checked:
 
     def _escaped(self) -> Exception:
         limited = self.stated.problem.limits is not None and not self._is_bounded()
-        return not_convex(self.terminal.name) if limited else self.unbounded()
+        return not_convex(self.stated.problem) if limited else self.unbounded()
 
     def unbounded(self) -> Exception:
         """A cost whose parts are all bounded below is not unbounded, whatever round-off says."""

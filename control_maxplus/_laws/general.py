@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .._envelope import Terminal
+from .._numerics.cache import BoundedCache
 from .._numerics.errors import ConvergenceError, Unresolved
 from .._numerics.linalg import TINY, Array, output_factor, quadratic_form, row_norms
 from .._numerics.precise import is_precise, like, rounded
@@ -14,7 +15,7 @@ from .._riccati import recursion
 from .._riccati.flow import Flow
 from .._riccati.propagator import Propagator
 from .._riccati.rollout import Rollout
-from .interface import TRUSTED, Decision, Feedback, Law, Plan, Recent, Request, not_affine, scale_of
+from .interface import TRUSTED, Decision, Feedback, Law, Plan, Request, not_affine, scale_of
 from .pinned import pinned_feedback
 from .replay import running_payoff
 from .shortcuts import BestPiece, Shortcut
@@ -28,7 +29,10 @@ class GeneralLaw(Law):
     def __init__(self, flow: Flow, terminal: Terminal, soft: bool = False) -> None:
         self.flow, self.problem, self.terminal, self.soft = flow, flow.problem, terminal, soft
         self.horizon = int(flow.horizon)
-        self._stages, self._pushes = Recent(20 * self.problem.order**2), Recent(10 * self.problem.order**2)
+        self._stages, self._pushes = (
+            BoundedCache(20 * self.problem.order**2),
+            BoundedCache(10 * self.problem.order**2),
+        )
         self.units = row_norms(flow.whole.L[: self.problem.n])
         self.exact = self._stage(0).solver.exact
 

@@ -156,15 +156,3 @@ def beyond_floating_point() -> UnboundedError:
 def scale_of(values: Array, parts: Array | float, terms: Array) -> Array:
     """What an error in these values is relative to."""
     return np.abs(values) + (_PARTS * parts + _TERMS * terms + TINY)
-
-
-class Recent(dict[Any, Any]):
-    """What a law keeps for each step that it has been asked for, within a bound on memory."""
-
-    def __init__(self, numbers_each: float = 1) -> None:
-        self.capacity = max(4, min(4096, int(2**24 / numbers_each)))
-
-    def __setitem__(self, key: Any, value: Any) -> None:
-        if len(self) >= getattr(self, "capacity", np.inf):
-            self.clear()
-        super().__setitem__(key, value)

@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 
 from .._envelope import Terminal
+from .._numerics.cache import BoundedCache
 from .._numerics.errors import FiniteEscape, Unresolved
 from .._numerics.linalg import Array, entry_sizes
 from .._numerics.precise import rounded
@@ -20,7 +21,6 @@ from .interface import (
     Feedback,
     Law,
     Plan,
-    Recent,
     Request,
     scale_of,
 )
@@ -43,9 +43,9 @@ class QuadraticLaw(Law):
     def __init__(self, flow: Flow, terminal: Terminal) -> None:
         self.flow, self.T, self.constant = with_quadratic(flow, terminal)
         self.problem, self.horizon = self.flow.problem, int(flow.horizon)
-        self._values, self._steps = Recent(self.T.size), Recent(4 * self.T.size)
+        self._values, self._steps = BoundedCache(self.T.size), BoundedCache(4 * self.T.size)
         self.watched = bool(terminal.reader.readings)  # a function is to be asked at the final states
-        self._transitions = Recent(self.T.size)
+        self._transitions = BoundedCache(self.T.size)
         self._value(0)
 
     def _value(self, step: int) -> QuadraticValue:

@@ -9,12 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .._envelope.closed_form import ClosedForm
-from .._envelope.convex import Convex
 from .._numerics.linalg import Array
 from .._problem.problem import Problem
 from .interface import TRUSTED
 from .stage import Stage
-from .window import Window
 
 # From one state: the input and the final state, which is None if no function needs to be asked about it.
 Shortcut = Callable[[Array], tuple[Array, Array | None] | None]
@@ -72,53 +70,3 @@ class BestPiece:
         found = self.all(x)
         found = found[: self.stop] + self.offsets[found[self.stop :].argmax()]
         return found[: self.m], found[self.m :]
-
-
-class NearestFeasible:
-    """Under limits and a quadratic terminal payoff, the best move is the shortest that meets every row."""
-
-    def __init__(self, problem: Problem, step: int, window: Window, solver: Convex, origin: Array) -> None:
-        assert solver.program is not None and problem.limits is not None
-        rows, m = solver.rows.A, problem.m
-        levels, constant = np.vstack([rows @ window.F, window.levels]), np.zeros(len(solver.lower))
-        constant[: len(rows)] = rows @ origin[:, 0]
-        lower, upper = solver.lower[:, 0] - constant, solver.upper[:, 0] - constant
-        live, dead, lengths = solver.live, solver.dead, solver.lengths
-        # How much room each row has above and below, with no move at all.
-        matrix = np.vstack(
-            [
-                window.run.gains[0],
-                -levels[live] / lengths,
-                levels[live] / lengths,
-                -levels[dead],
-                levels[dead],
-            ]
-        )
-        room = [
-            problem.input_origin(step),
-            upper[live] / lengths[:, 0],
-            -lower[live] / lengths[:, 0],
-            upper[dead],
-            -lower[dead],
-        ]
-        self.all = _Map(problem, step, matrix, np.concatenate(room))
-        self.program, self.m, self.stop = solver.program, m, m + 2 * len(lengths)
-        self.first, self.fixed = window.first_deviation(np.eye(m)), bool(dead.size)
-        self.lower, self.upper = (side[step % len(side)] for side in problem.limits.input_box)
-
-    @staticmethod
-    def fits(window: Window, solver: object, error: float) -> bool:
-        if not isinstance(solver, Convex) or solver.program is None or not len(solver.A):
-            return False
-        bare = solver.smooth.constant and solver.graph is None and not solver.rows.margins.any()
-        return bare and window.middle.stop == window.head and error < SOUND
-
-    def __call__(self, x: Array) -> tuple[Array, None] | None:
-        found = self.all(x)
-        if self.fixed and found[self.stop :].min() < 0:
-            return None
-        move = self.program.shortest(found[self.m : self.stop])
-        if move is None:
-            return None
-        inputs = found[: self.m] + self.first.dot(move[: self.m])
-        return np.minimum(np.maximum(inputs, self.lower), self.upper), None

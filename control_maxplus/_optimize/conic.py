@@ -25,7 +25,7 @@ class ConicProgram:
 
     def solve(self, problems: Instances, offsets: Array, progress: Progress) -> Solutions:
         count = problems.g.shape[1]
-        found = Solutions(np.zeros_like(problems.g), np.zeros(count, int), np.zeros(count))
+        found = Solutions.zeros(problems)
         for i in range(count):
             answer = self._one(problems[i], offsets[:, i])
             if answer[1] == INFEASIBLE or answer[2] == np.inf:

@@ -34,6 +34,14 @@ class Solutions:
     z: Array
     status: Array
     doubt: Array  # a bound on the error of the objective; inf if even the status is unproven
+    multipliers: Array  # of the rows, positive on an upper bound. For an infeasible problem, Farkas's vector
+
+    @classmethod
+    def zeros(cls, problems: "Instances") -> "Solutions":
+        count = problems.g.shape[1]
+        return cls(
+            np.zeros_like(problems.g), np.zeros(count, int), np.zeros(count), np.zeros_like(problems.sizes)
+        )
 
 
 @dataclass(slots=True, eq=False)
@@ -65,13 +73,15 @@ class QuadraticProgram:
     """Minimise z' diag(h) z / 2 - g'z subject to lower <= A z <= upper, with 0 <= h <= 1 and unit rows.
 
     A problem that is infeasible by less than the share `slack` of its sizes is solved with that much room.
+    Unless `thorough`, only DAQP is tried: the caller has a better fallback than `nnls`.
     """
 
-    def __init__(self, h: Array, A: Array, slack: float) -> None:
+    def __init__(self, h: Array, A: Array, slack: float, thorough: bool = True) -> None:
+        self.thorough = thorough
         self.h, self.A, self.slack = h, np.ascontiguousarray(A), slack
         self.weak = h < 1
         self.strict = not self.weak.any()
-        self._origin, self._both_ways = np.zeros(len(h)), np.vstack([A, -A])
+        self._origin = np.zeros(len(h))
         self._workspaces: list[Any] = []  # DAQP's, each in use by one thread at a time
 
     def __getstate__(self) -> dict[str, Any]:
@@ -82,13 +92,16 @@ class QuadraticProgram:
         if count == 1:
             progress.advance(1)
             answer = self._one(problems)
-            return Solutions(answer.z, np.array([answer.status]), np.array([answer.doubt]))
-        found = Solutions(np.zeros_like(problems.g), np.zeros(count, int), np.zeros(count))
+            return Solutions(
+                answer.z, np.array([answer.status]), np.array([answer.doubt]), answer.multipliers
+            )
+        found = Solutions.zeros(problems)
         pending, window = np.arange(count), 256
         while pending.size:
             first, others = pending[:1], pending[1:window]
             answer = self._one(problems[first])
             found.z[:, first], found.status[first], found.doubt[first] = answer.z, answer.status, answer.doubt
+            found.multipliers[:, first] = answer.multipliers
             solved = self._share(answer, problems[others], found, others)
             progress.advance(1 + int(solved.sum()))
             rest = others[~solved]
@@ -104,10 +117,12 @@ class QuadraticProgram:
         if answer.accepted and which.size and answer.status == INFEASIBLE:
             solved = self._refutes(answer.multipliers, problems.widened(self.slack))
             found.status[which[solved]] = INFEASIBLE
+            found.multipliers[:, which[solved]] = answer.multipliers
         elif answer.accepted and which.size and answer.status == OPTIMAL:
             z, multipliers = self._on_active_set(answer.multipliers[:, 0], problems)
             doubt, solved = self._certify(z, multipliers, problems)
             found.z[:, which[solved]], found.doubt[which[solved]] = z[:, solved], doubt[solved]
+            found.multipliers[:, which[solved]] = multipliers[:, solved]
         return solved
 
     def _one(self, problem: Instances) -> _Answer:
@@ -126,6 +141,8 @@ class QuadraticProgram:
                     return _Answer(best.z, farkas, INFEASIBLE, 0.0, True)
                 if best.doubt < np.inf:
                     break
+            if method == self._nnls and not self.thorough:
+                continue
             answer = self._proximal(method, problem)
             if answer is not None and answer.accepted:
                 return answer
@@ -211,26 +228,15 @@ class QuadraticProgram:
         found[active] = solution[k:] / _AUGMENTED
         return solution[:k], found
 
-    def shortest(self, room: Array) -> Array | None:
-        """For h = 1 and g = 0, with the bounds given as [upper, -lower]. None unless it passes a strict check."""
-        size, rows = -room.min(), len(self.A)
-        if size <= 0:
-            return self._origin
+    def nearest(self, room: Array, size: float) -> tuple[Array, Array] | None:
+        """Return DAQP's unchecked solution and multipliers for h = 1 and g = 0, or None if it has none.
+
+        `room` holds the bounds as [upper, -lower]. `size` is about that of the solution.
+        """
+        rows = len(self.A)
         room = np.minimum(room / size, _NO_BOUND)
         found = self._resumed(-room[rows:], room[:rows])
-        if found is None:
-            return None
-        z, multipliers = found
-        slack = room - self._both_ways.dot(z)
-        weights = np.maximum(np.concatenate([multipliers, -multipliers]), 0)
-        residual, square = z + multipliers.dot(self.A), z.dot(z)
-        gap = weights.dot(np.abs(slack)) + residual.dot(residual)
-        sound = (
-            slack.min() > -_VIOLATION
-            and gap < _GAP * square
-            and weights.dot(weights) < square / _VIOLATION**0.75
-        )
-        return size * z if sound else None
+        return found and (size * found[0], size * found[1])
 
     def _resumed(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
         """The shortest z, by a DAQP that is set up once and starts from its last active set."""

@@ -50,7 +50,7 @@ def test_mixed_keywords(seed, draw, limits):
 
 
 @pytest.mark.parametrize("draw", range(4))
-def test_mixed_keywords_where_the_windows_widen(seed, draw):
+def test_mixed_keywords_on_a_longer_horizon(seed, draw):
     check(Mixed.draw(np.random.default_rng([seed, draw]), True, horizon=150))
 
 

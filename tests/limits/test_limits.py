@@ -15,7 +15,7 @@ from control_maxplus.payoffs import Norm, Opaque, Quadratic
 from control_maxplus.targets import Ball, Box, Point
 
 from ..support.direct import direct
-from ..support.plants import CART, ENGINEERING, pendulum, springs
+from ..support.plants import CART, ENGINEERING, chain, pendulum, springs
 
 EYE, ONE = np.eye(2), np.eye(1)
 within = lambda size: lambda X, U: [cp.abs(U) <= size]
@@ -79,6 +79,51 @@ def test_constraints_from_control_optimal():
     )
 
 
+@pytest.mark.parametrize("large", [1e6, 1e12, 1e20, 1e30])
+def test_a_large_number_for_no_limit(large):
+    design = lambda **more: cm.maxplus_dlqr(CART, np.diag([10, 1]), 1, **more)
+    plan = design(horizon=20, state_limits=([None, -0.6], [None, large])).trajectory([1, -0.5])
+    assert plan.x[1].min() == pytest.approx(-0.6, rel=1e-12)
+    slow = {"horizon": 450, "input_limits": (-0.002, 0.002)}
+    assert design(**slow, state_limits=(-large, large)).value([1, -0.5]) == pytest.approx(568078.48, rel=1e-7)
+
+
+@pytest.mark.parametrize("coupling", [0, 1e-9])
+def test_a_small_loop_beside_a_large_one(coupling):
+    A = np.array([[0.95, 0], [coupling, 0.95]])
+    aims = {"reference": [1e7, 1], "input_reference": [1e7, 1]}
+    limits = {"input_limits": (0, [0.8e7, 2]), "state_limits": (None, [None, 0.9])}
+    plan = cm.maxplus_dlqr(A, 0.05 * EYE, 1, 0.1, horizon=300, **aims, **limits).trajectory([0, 0])
+    assert_allclose(plan.u[1, :5], 2)
+    assert plan.x[1].max() == pytest.approx(0.9, rel=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e3])
+def test_a_cart_that_has_stopped_at_a_wall_at_zero_can_stay_there(unit):
+    A, B = np.array([[1, 0.1], [0, 1]]), np.array([0, 0.1])
+    limits = {"input_limits": (-unit, unit), "state_limits": ([0, None], None)}
+    reg = cm.maxplus_dlqr(A, B, np.diag([10, 0.1]), 0.1, horizon=40, **limits)
+    states = reg.trajectory([unit, 0]).x
+    assert all(reg.value(states[:, k], k) < np.inf for k in range(41))
+    x = np.array([unit, 0])
+    for _ in range(60):
+        x = A @ x + B * reg.policy(x)
+    assert_allclose(x / unit, 0, atol=1e-6)
+    assert reg.value([-1e-7 * unit, 0]) == np.inf
+
+
+def test_a_free_input_and_an_unstable_zero():
+    plant, Q = chain(3, 0.02), np.diag([1.0, 0, 0])
+    expected = direct(plant.A, plant.B, Q, 0 * ONE, 50, [1, 0, 0], limits=within(1))[0]
+    reg = cm.maxplus_dlqr(plant, Q, 0, horizon=50, input_limits=(-1, 1))
+    assert reg.value([1, 0, 0]) == pytest.approx(expected, rel=1e-8)
+
+
+def test_the_value_at_the_last_step_is_the_terminal_cost():
+    reg = cm.maxplus_dlqr(1, 1, 1, 1, horizon=3, terminal_cost=2, target=Box(0, 1), input_limits=(-1, 1))
+    assert_allclose(reg.value([[0.5, 4]], step=3), [0.5, np.inf])
+
+
 def test_the_start_may_lie_outside_the_state_limits_but_no_later_state():
     solve = lambda **more: cm.maxplus_dlqr(1, 1, 0, 1, horizon=3, state_limits=(-1, 1), **more)
     assert_allclose(solve().trajectory(5).x, [[5, 1, 1, 1]])
@@ -135,10 +180,14 @@ def test_an_unstable_plant(horizon):
     plant, x = pendulum(0.1), [0.15, 0]
     cost, _, U = direct(plant.A, plant.B, EYE, ONE, 300, x, limits=within(3))
     reg = cm.maxplus_dlqr(plant, 1, 1, horizon=horizon, input_limits=(-3, 3))
-    assert_allclose(reg.value([[0.15, 0.2, 0], [0, 0, 0]]), [cost, np.inf, 0], rtol=1e-7)
+    assert_allclose(reg.value([[0.15, 0], [0, 0]]), [cost, 0], rtol=1e-7)
     assert_allclose(reg.trajectory(x, 40).u[0, :40], U[0, :40], atol=1e-5)
+    assert np.isfinite(reg.value([0.2, 0])) == (horizon == 300)
+
+
+def test_a_plant_past_saving_has_no_input_on_the_infinite_horizon():
     with pytest.raises(cm.InfeasibleError, match="limits"):
-        reg.policy([0.2, 0])
+        cm.maxplus_dlqr(pendulum(0.1), 1, 1, input_limits=(-3, 3)).policy([0.2, 0])
 
 
 def test_a_slow_unstable_mode_is_known_to_be_lost_at_once():
@@ -166,8 +215,7 @@ def test_a_set_point_outside_the_limits():
     keywords = {"reference": 2, "state_limits": (-1, 1)}
     assert cm.maxplus_dlqr(1, 1, 1, 1, horizon=3000, **keywords).value(1) == pytest.approx(3000)
     assert cm.maxplus_dlqr(1, 1, 1, 1, discount=0.9, **keywords).value(1) == pytest.approx(10)
-    with pytest.raises(ct.ControlArgument, match="limit for this plant is 200,000"):
-        cm.maxplus_dlqr(1, 1, 1, 1, horizon=10**9, **keywords)
+    assert cm.maxplus_dlqr(1, 1, 1, 1, horizon=10**9, **keywords).value(1) == pytest.approx(1e9)
 
 
 @pytest.mark.parametrize("horizon", [120, 700, 10**9, math.inf])
@@ -241,9 +289,9 @@ def test_a_bounded_disturbance():
 
 @pytest.mark.parametrize(
     "gamma, payoff, horizon",
-    [(1, None, 9), (1, None, math.inf), (3, 50, 4), (3, lambda x: x[0] ** 4, 4), (1, Norm(1), 9)],
+    [(1, None, 9), (1, None, math.inf), (1, Norm(1), 9)],
 )
-def test_a_problem_that_only_the_limits_keep_finite_is_refused_as_not_convex(gamma, payoff, horizon):
+def test_a_running_payoff_that_only_the_limits_keep_finite_is_refused_as_not_convex(gamma, payoff, horizon):
     with pytest.raises(ct.ControlArgument, match="not convex"):
         cm.maxplus_regulator((0.5, 1), 1, gamma, payoff, horizon=horizon, input_limits=(-1, 1)).value(1)
 
