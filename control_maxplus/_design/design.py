@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._envelope import Terminal
-from .._envelope.argument import read_payoff, shown, with_input
+from .._envelope.argument import parse_payoff, shown, with_input
 from .._numerics.cache import BoundedCache
 from .._numerics.errors import warn
 from .._numerics.linalg import Array
@@ -74,7 +74,7 @@ class Design:
         flow, terminal = Flow(self.statement.problem(first.horizon, start), first.horizon), first.terminal
         if self._matrix is not None:
             terminal = terminal.with_payoff(
-                read_payoff(self._matrix, flow.problem, _final_reference(flow.problem, flow.horizon))
+                parse_payoff(self._matrix, flow.problem, _final_reference(flow.problem, flow.horizon))
             )
         return Solution(flow, terminal, False)
 
@@ -96,7 +96,7 @@ class Design:
         terminal = solution.terminal
         if all(piece.graph is not None for piece in terminal.pieces):
             return [*lines, "solved by branch and bound; bounds(x) gives the proof"]
-        reasons = "; ".join(dict.fromkeys(terminal.reader.obstacles)) or "it is Opaque"
+        reasons = "; ".join(dict.fromkeys(terminal.tracer.obstacles)) or "it is Opaque"
         return [*lines, f"solved by search, without a proof. The function was not read: {reasons}"]
 
 
@@ -114,7 +114,7 @@ def terminal_of(
         if target is None
         else [region & statement.final for region in regions_of(target, problem.n)]
     )
-    typed = read_payoff(payoff, problem, _final_reference(problem, horizon))
+    typed = parse_payoff(payoff, problem, _final_reference(problem, horizon))
     return Terminal(
         typed,
         problem.n,

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._envelope import Flag, Terminal
 from .._expression.function import Undefined
-from .._laws import Checked, Decision, Feedback, Misread, Plan, Request
+from .._laws import AdaptivePrecision, Decision, Feedback, Plan, Request, TraceMismatch
 from .._laws.infinite import steady_state
 from .._laws.interface import LEAST_VALUE
 from .._numerics.errors import ConvergenceError, InfeasibleError, UnboundedError, warn
@@ -19,7 +19,7 @@ from .._numerics.progress import Progress
 from .._problem.arguments import show
 from .._problem.problem import COST
 from .._riccati.flow import Flow
-from ..payoffs._reading import DISAGREES
+from ..payoffs._tracing import DISAGREES
 
 T = TypeVar("T")
 
@@ -95,15 +95,19 @@ class Answers:
             )
 
 
-def _share(doubt: float) -> str:
-    return f"up to {doubt:.0e} of its size" if doubt < 1 else "as much as its own size"
+def _share(error_estimate: float) -> str:
+    return f"up to {doubt:.0e} of its size" if error_estimate < 1 else "as much as its own size"
 
 
 class Solution:
     """The function has the last word: before each answer it is read again, and at each answer it is asked."""
 
     def __init__(
-        self, flow: Flow, terminal: Terminal, progress: bool, route: Callable[[Checked], Any] | None = None
+        self,
+        flow: Flow,
+        terminal: Terminal,
+        progress: bool,
+        route: Callable[[AdaptivePrecision], Any] | None = None,
     ) -> None:
         self.flow, self.problem, self.horizon = flow, flow.problem, flow.horizon
         self.progress, self._route = progress, route
@@ -117,26 +121,26 @@ class Solution:
             self._adopt(terminal)
 
     @cached_property
-    def law(self) -> Checked:
-        return Checked(self.flow, self.terminal)
+    def law(self) -> AdaptivePrecision:
+        return AdaptivePrecision(self.flow, self.terminal)
 
     def _adopt(self, terminal: Terminal) -> None:
         self.terminal, self._failure, self._feedback = terminal, None, {}
         try:
-            law = Checked(self.flow, terminal)
-        except (UnboundedError, ConvergenceError, Undefined, Misread) as error:
-            if not terminal.reader.readings:
+            law = AdaptivePrecision(self.flow, terminal)
+        except (UnboundedError, ConvergenceError, Undefined, TraceMismatch) as error:
+            if not terminal.tracer.traced_functions:
                 raise
             # A function's errors appear when a value is first needed, whether or not it could be read.
-            law = Checked(self.flow, terminal.with_payoff(terminal.typed, DISAGREES))
-            if isinstance(error, Undefined | Misread):
+            law = AdaptivePrecision(self.flow, terminal.with_payoff(terminal.typed, DISAGREES))
+            if isinstance(error, Undefined | TraceMismatch):
                 self.terminal = law.terminal
             else:
                 self._failure = error
         self.law = law if self._route is None else self._route(law)
 
     def refresh(self) -> None:
-        if self.terminal.reader.readings and not self.terminal.reader.is_current():
+        if self.terminal.tracer.traced_functions and not self.terminal.tracer.is_current():
             self._adopt(self.terminal.with_payoff(self.terminal.typed))
 
     def _ask(self, question: Callable[[], T]) -> T:
@@ -145,10 +149,12 @@ class Solution:
             raise self._failure.with_traceback(None)
         try:
             return question()
-        except (Misread, Undefined) as error:
-            if not self.terminal.reader.readings:
+        except (TraceMismatch, Undefined) as error:
+            if not self.terminal.tracer.traced_functions:
                 raise
-            reason = DISAGREES if isinstance(error, Misread) else "its graph is undefined at some states"
+            reason = (
+                DISAGREES if isinstance(error, TraceMismatch) else "its graph is undefined at some states"
+            )
             self._adopt(self.terminal.with_payoff(self.terminal.typed, reason))
             return question()
 
@@ -205,8 +211,8 @@ class Solution:
             if found.limits is not None:
                 found.limits[block] = scale * (
                     decision.values
-                    if decision.ceilings is None
-                    else np.maximum(decision.ceilings, decision.values)
+                    if decision.upper_bounds is None
+                    else np.maximum(decision.upper_bounds, decision.values)
                 )
             if found.inputs is not None:
                 found.inputs[:, block] = decision.inputs
@@ -218,15 +224,17 @@ class Solution:
         return found
 
     def _note(self, found: Answers, decision: Decision, first: int) -> None:
-        if not decision.doubt.max() <= WARNED:
-            zero = (np.abs(decision.values) < LEAST_VALUE) & (decision.doubt < _ZERO)
-            found.note(_DOUBTFUL, ~(decision.doubt <= WARNED) & ~zero, first, decision.doubt)
+        if not decision.error_estimate.max() <= WARNED:
+            zero = (np.abs(decision.values) < LEAST_VALUE) & (decision.error_estimate < _ZERO)
+            found.note(
+                _DOUBTFUL, ~(decision.error_estimate <= WARNED) & ~zero, first, decision.error_estimate
+            )
         if decision.flags is None or not decision.flags.any():
             return
-        assert decision.ceilings is not None
+        assert decision.upper_bounds is not None
         finite = decision.values > -np.inf
         with np.errstate(invalid="ignore"):
-            gaps = abs(self.problem.convention.scale) * (decision.ceilings - decision.values)
+            gaps = abs(self.problem.convention.scale) * (decision.upper_bounds - decision.values)
             open_ = ~(
                 gaps <= WARNED * np.maximum(1, abs(self.problem.convention.scale) * np.abs(decision.values))
             )
@@ -265,8 +273,10 @@ class Solution:
         if steps in self._feedback:
             return self._feedback[steps]
         found = self.law.feedback(steps)
-        if found.doubt > WARNED:
-            warn(f"round-off leaves K and S uncertain by {_share(found.doubt)}: the plant magnifies it")
+        if found.error_estimate > WARNED:
+            warn(
+                f"round-off leaves K and S uncertain by {_share(found.error_estimate)}: the plant magnifies it"
+            )
         if steps <= 1:
             self._feedback[steps] = found
         return found

@@ -17,7 +17,7 @@ from ..targets import Target
 _ROUND_OFF = 1e-12  # relative: a smaller gain is no gain
 
 
-def read_payoff(value: Any, problem: Problem, centre: Array | None = None) -> Payoff:
+def parse_payoff(value: Any, problem: Problem, centre: Array | None = None) -> Payoff:
     """A matrix is a quadratic about `centre`."""
     words = problem.convention
     if value is None:

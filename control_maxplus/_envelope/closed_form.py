@@ -46,12 +46,12 @@ class ClosedForm:
                     X[..., best : best + 1] for X in (values, moves, ends, gradients)
                 )
         residual = self.L.T.dot(gradients) - moves
-        doubt = inner(residual, self.inverse.dot(residual))
+        error_estimate = inner(residual, self.inverse.dot(residual))
         if self.flat or self.stiff:
-            doubt += curvature.doubt(squared_norm(moves))
+            error_estimate += curvature.error_estimate(squared_norm(moves))
         if self.flat:
             values[self._slides(centres)] = np.inf
-        return Optimum.exact(values, moves, ends, doubt)
+        return Optimum.exact(values, moves, ends, error_estimate)
 
     def pieces(self, centres: Array, which: Array | slice) -> tuple[Array, Array, Array, Array]:
         """The supremum, its move and final state, and its gradient with respect to the centre."""

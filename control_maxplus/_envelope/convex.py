@@ -7,11 +7,11 @@ from scipy import sparse
 
 from .._numerics.linalg import EPS, Array, inner, positive, row_norms, squared_norm
 from .._optimize.conic import ConicProgram
-from .._optimize.qp import INFEASIBLE, OUT_OF_REACH, UNBOUNDED, Instances, QuadraticProgram, Solutions
+from .._optimize.qp import INFEASIBLE, OUT_OF_REACH, UNBOUNDED, Instances, ProgramSolution, QuadraticProgram
 from .._problem.region import FEASIBLE, Region
 from .forms import Form, Hypograph
 from .interface import Batch, Optimum, Reach
-from .rows import Rows, finite_size, moved_by
+from .rows import FinalRows, finite_size, moved_by
 from .smooth import Curvature, Smooth
 
 _WEAK = 1e-6  # a direction with less curvature is not scaled up to 1, which would swamp the others
@@ -29,7 +29,7 @@ class Convex:
 
     def __init__(self, form: Form, region: Region, reach: Reach) -> None:
         self.reach, self.smooth, self.graph = reach, Smooth([form], reach.shift), form.hypograph
-        self.rows, self.cones = Rows.of(form, region), form.cones
+        self.rows, self.cones = FinalRows.of(form, region), form.cones
         self.curvature: Curvature | None = None
         self.axes: Array | None = None
         self.L, self.h = reach.L, np.ones(reach.L.shape[1])
@@ -97,7 +97,11 @@ class Convex:
             values += graph.weights @ t - graph.curvature @ (t * t) / 2
         for C, centre in self.cones:
             values -= np.sqrt(squared_norm(C @ ends - centre[:, None]))
-        doubt = found.doubt if self.curvature is None else found.doubt + self.curvature.doubt(2 * effort)
+        error_estimate = (
+            found.error_estimate
+            if self.curvature is None
+            else found.error_estimate + self.curvature.error_estimate(2 * effort)
+        )
         if found.status.any():
             values[found.status == UNBOUNDED], values[found.status == INFEASIBLE] = np.inf, -np.inf
         if self.dead.size:
@@ -106,8 +110,8 @@ class Convex:
                 (excess > 0).any(axis=0),
                 (excess > OUT_OF_REACH * self._dead_reach()).any(axis=0),
             )
-            values[missed], doubt[missed] = -np.inf, np.where(proven, 0.0, np.inf)[missed]
-        return Optimum.exact(values, moves, ends, doubt)
+            values[missed], error_estimate[missed] = -np.inf, np.where(proven, 0.0, np.inf)[missed]
+        return Optimum.exact(values, moves, ends, error_estimate)
 
     def _dead_reach(self) -> Array:
         """How far the inputs may in truth move the rows that were taken for fixed."""
@@ -138,38 +142,39 @@ class Convex:
             [g, self.unit[:, None] * (self.graph.weights[:, None] - self.graph.curvature[:, None] * t)]
         )
 
-    def _solutions(self, problems: Instances, batch: Batch) -> Solutions:
+    def _solutions(self, problems: Instances, batch: Batch) -> ProgramSolution:
         count = len(batch)
         if not problems.g.size or not (self.conic or len(self.A)):
             return self._unconstrained(problems.g, batch)
         if self.program is None:
             return self._by_cones(problems, batch)
         found = self.program.solve(problems, batch.progress)
-        if count > 1 or not found.doubt[0] <= _SECOND_OPINION * squared_norm(found.z)[0]:
+        if count > 1 or not found.error_estimate[0] <= _SECOND_OPINION * squared_norm(found.z)[0]:
             which = np.flatnonzero(
-                found.doubt > _SECOND_OPINION * (squared_norm(found.z) + np.abs(inner(found.z, problems.g)))
+                found.error_estimate
+                > _SECOND_OPINION * (squared_norm(found.z) + np.abs(inner(found.z, problems.g)))
             )
             if which.size:
                 other = self._by_cones(problems[which], Batch.at(batch.centres[:, which]))
-                better = other.doubt < found.doubt[which]
+                better = other.error_estimate < found.error_estimate[which]
                 which = which[better]
-                found.z[:, which], found.status[which], found.doubt[which] = (
+                found.z[:, which], found.status[which], found.error_estimate[which] = (
                     other.z[:, better],
                     other.status[better],
-                    other.doubt[better],
+                    other.error_estimate[better],
                 )
         return found
 
-    def _unconstrained(self, g: Array, batch: Batch) -> Solutions:
+    def _unconstrained(self, g: Array, batch: Batch) -> ProgramSolution:
         """No row can be moved: a plain quadratic, unless a ball is missed."""
         batch.progress.advance(len(batch))
         slides = (np.abs(g[self.h == 0]) > FEASIBLE * np.abs(g).max(axis=0, initial=0.0)).any(axis=0)
         inside = Region(balls=self.rows.balls).contains(batch.centres, batch.sizes)
         status = np.where(inside, UNBOUNDED * slides, INFEASIBLE)
         z = g * (self.h > 0)[:, None] / positive(self.h)[:, None]
-        return Solutions(z, status, np.zeros(len(batch)), np.zeros((0, len(batch))))
+        return ProgramSolution(z, status, np.zeros(len(batch)), np.zeros((0, len(batch))))
 
-    def _by_cones(self, problems: Instances, batch: Batch) -> Solutions:
+    def _by_cones(self, problems: Instances, batch: Batch) -> ProgramSolution:
         """Each 2-norm adds one more unknown, which bounds it."""
         count, extra = len(batch), len(self.cones)
         tips = [(C, centre, 0.0) for C, centre in self.cones] + [

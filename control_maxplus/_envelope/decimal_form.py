@@ -13,7 +13,7 @@ from .._optimize.active_set import DenseProgram, Solution
 from .._problem.region import FEASIBLE, Region
 from .forms import Form
 from .interface import Batch, Reach
-from .rows import Rows, finite_size
+from .rows import FinalRows, finite_size
 from .smooth import with_shift
 
 # A row may be missed by these shares of its terms, in turn: by nothing, by the round-off of the state
@@ -25,7 +25,7 @@ _DETERMINED = 1e-9  # relative: a tenth of what is trusted
 @dataclass(eq=False)
 class Answer:
     value: Decimal
-    doubt: float
+    error_estimate: float
     move: Array
     end: Array
     costate: Array  # p with L'p = move
@@ -51,7 +51,7 @@ class DecimalForm:
             )
             for s in squares
         ]
-        self.graph, self.rows = form.hypograph, Rows.of(form, region)
+        self.graph, self.rows = form.hypograph, FinalRows.of(form, region)
         self.trace = Decimal(unit_roundoff(self.L) ** 0.5)
         self.W = lift(np.eye(self.L.shape[1]))
         for C, P, _ in self.squares:
@@ -123,7 +123,7 @@ class DecimalForm:
         best = None
         for slack in _SLACKS:
             answer = self._with_slack(c, batch, slack)
-            if answer.value.is_finite() and answer.doubt <= _DETERMINED * float(
+            if answer.value.is_finite() and answer.error_estimate <= _DETERMINED * float(
                 abs(answer.value) + squared_norm(answer.move)
             ):
                 return answer
@@ -138,8 +138,8 @@ class DecimalForm:
         size = np.abs(self.W).max() + 1
         return inverse_root(self.W + self.trace * size * lift(np.eye(self.rank))) is None
 
-    def _infinite(self, c: Array, value: str, doubt: float) -> Answer:
-        return Answer(Decimal(value), doubt, lift(np.zeros(self.rank)), c, 0 * c)
+    def _infinite(self, c: Array, value: str, error_estimate: float) -> Answer:
+        return Answer(Decimal(value), error_estimate, lift(np.zeros(self.rank)), c, 0 * c)
 
     def _with_slack(self, c: Array, batch: Batch, slack: float) -> Answer:
         rows, graph = self.rows, self.graph
@@ -235,20 +235,20 @@ class DecimalForm:
         costate = costate - (multipliers[first:] * self.signs).dot(lift(self.rows.A)[self.index])
 
         residual = self._hessian(mu).dot(z) - g + multipliers.dot(self.A) + Decimal(0)
-        doubt = np.abs(multipliers).dot(np.abs(self.A.dot(z) - b) + Decimal(4 * EPS) * sizes) + np.abs(
-            residual
-        ).dot(np.abs(z))
+        error_estimate = np.abs(multipliers).dot(
+            np.abs(self.A.dot(z) - b) + Decimal(4 * EPS) * sizes
+        ) + np.abs(residual).dot(np.abs(z))
         held = self.trace * (squared_norm(move) + Decimal(0))
         if self.round is not None:
             C, centre, radius = self.round
             miss = C.dot(end) - centre
             distance, costate = np.sqrt(squared_norm(miss)), costate - mu * miss.dot(C)
             value -= distance if radius is None else 0
-            doubt += (
+            error_estimate += (
                 distance * abs(1 - mu * distance)
                 if radius is None
                 else mu * distance * max(radius - distance, 0)
             )
         if held * self.trace.sqrt() > 1 + abs(self._smooth(c)[0]) and 4 * held > abs(value):
             return self._infinite(c, "inf", 0.0)  # nothing but the trace of curvature has stopped it
-        return Answer(value, float(doubt + held + slip), move, end, costate)
+        return Answer(value, float(error_estimate + held + slip), move, end, costate)

@@ -81,7 +81,7 @@ class EqualityElimination(Elimination):
         if met.all():
             return self._joined(self.solver.solve(reduced), least)
         optimum = Optimum.everywhere(-np.inf, len(least), batch.centres)
-        optimum.doubt[miss.max(axis=0) < OUT_OF_REACH * (factor.dropped + EPS)] = np.inf
+        optimum.error_estimate[miss.max(axis=0) < OUT_OF_REACH * (factor.dropped + EPS)] = np.inf
         batch.progress.advance(int((~met).sum()))
         if met.any():
             optimum[met] = self._joined(self.solver.solve(reduced[met]), least[:, met])
@@ -89,5 +89,5 @@ class EqualityElimination(Elimination):
 
     def _joined(self, rest: Optimum, least: Array) -> Optimum:
         rest.add(-squared_norm(least) / 2)
-        rest.moves = least + self.factor.null @ rest.moves
+        rest.v = least + self.factor.null @ rest.v
         return rest

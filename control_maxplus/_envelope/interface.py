@@ -69,25 +69,25 @@ class Optimum:
     """For each centre. The value is -inf where nothing is feasible, and inf where there is no bound."""
 
     values: Array
-    moves: Array  # the maximising v, as columns
-    ends: Array  # the final states
-    doubt: Array  # what round-off may have done to the value; inf if an infinite value is unproven
-    ceilings: Array  # no input earns more; inf where nothing is proven
+    v: Array  # the maximisers, as columns
+    final_states: Array
+    error_estimate: Array  # what round-off may have done to the value; inf if an infinite value is unproven
+    upper_bounds: Array  # no input earns more; inf where nothing is proven
     flags: Array
 
     @classmethod
-    def exact(cls, values: Array, moves: Array, ends: Array, doubt: Array) -> "Optimum":
-        return cls(values, moves, ends, doubt, values.copy(), np.zeros(len(values), np.uint8))
+    def exact(cls, values: Array, moves: Array, ends: Array, error_estimate: Array) -> "Optimum":
+        return cls(values, moves, ends, error_estimate, values.copy(), np.zeros(len(values), np.uint8))
 
     @classmethod
-    def everywhere(cls, value: float, rank: int, centres: Array, doubt: float = 0.0) -> "Optimum":
+    def everywhere(cls, value: float, rank: int, centres: Array, error_estimate: float = 0.0) -> "Optimum":
         count = centres.shape[1]
         return cls.exact(
-            np.full(count, value), np.zeros((rank, count)), centres.copy(), np.full(count, doubt)
+            np.full(count, value), np.zeros((rank, count)), centres.copy(), np.full(count, error_estimate)
         )
 
     def _arrays(self) -> tuple[Array, ...]:
-        return self.values, self.moves, self.ends, self.doubt, self.ceilings, self.flags
+        return self.values, self.v, self.final_states, self.error_estimate, self.upper_bounds, self.flags
 
     def __getitem__(self, which: Any) -> "Optimum":
         return Optimum(*(array[..., which] for array in self._arrays()))
@@ -97,17 +97,17 @@ class Optimum:
             array[..., which] = new
 
     def add(self, change: Array) -> None:
-        self.values, self.ceilings = self.values + change, self.ceilings + change
+        self.values, self.upper_bounds = self.values + change, self.upper_bounds + change
 
     def keep_better(self, other: "Optimum") -> None:
         """Of two branches. The loser's doubt counts only as far as it could overturn the result."""
         wins, flags = other.values > self.values, self.flags | other.flags
-        ceilings = np.maximum(self.ceilings, other.ceilings)
-        loser = np.where(wins, self.doubt, other.doubt)
+        upper_bounds = np.maximum(self.upper_bounds, other.upper_bounds)
+        loser = np.where(wins, self.error_estimate, other.error_estimate)
         lead = np.abs(other.values - self.values)
         self[wins] = other[wins]
-        self.doubt = np.where(loser == np.inf, np.inf, np.fmax(self.doubt, loser - lead))
-        self.ceilings, self.flags = ceilings, flags
+        self.error_estimate = np.where(loser == np.inf, np.inf, np.fmax(self.error_estimate, loser - lead))
+        self.upper_bounds, self.flags = upper_bounds, flags
 
 
 class Solver(Protocol):

@@ -86,7 +86,7 @@ class Nonconvex:
         if (
             changes[used].min() < _PROBES // 16
             or blind
-            or self._changes(optimum.ends[:, :: count // 64 + 1], ~used).any()
+            or self._changes(optimum.final_states[:, :: count // 64 + 1], ~used).any()
         ):
             full = self._solve(self.frame, replace(batch, progress=Progress()))
             wins = (full.values > optimum.values) & ~np.isclose(
@@ -147,7 +147,7 @@ class Nonconvex:
             return self._maximized(setup, batch.bounds)
         feasible = setup.retraction.feasible
         optimum = Optimum.everywhere(-np.inf, self.reach.L.shape[1], batch.centres)
-        optimum.doubt[~feasible] = setup.retraction.nearest.doubt[~feasible]
+        optimum.error_estimate[~feasible] = setup.retraction.nearest.error_estimate[~feasible]
         batch.progress.advance(int((~feasible).sum()))
         if feasible.any():
             optimum[feasible] = self._maximized(setup, batch.bounds)
@@ -159,17 +159,17 @@ class Nonconvex:
             found = replace(maximize(setup.objective, self.budget), tried=found.tried)
         if setup.retraction is not None and setup.objective.d:
             found.unsettled |= setup.retraction.cramped
-        moved = setup.frame.axes @ found.moves
+        moved = setup.frame.axes @ found.v
         ends = setup.centres + self.reach.L @ moved
         flags = flags_of(
             found, 0.0 if setup.prover is None else setup.prover.base, bounds and self.graph is not None
         )
         optimum = Optimum(
-            found.values, setup.drift + moved, ends, np.zeros(len(flags)), found.ceilings, flags
+            found.values, setup.drift + moved, ends, np.zeros(len(flags)), found.upper_bounds, flags
         )
         optimum.add(setup.base)
         if self.box is not None:
-            optimum.ends = np.clip(ends, *self.box)
+            optimum.final_states = np.clip(ends, *self.box)
         return optimum
 
 
@@ -177,13 +177,13 @@ def _followed_round_off(found: Maxima, W: Array | None) -> bool:
     """Whether a proof ran far out along a free move, where round-off poses as gain. The search charges for that."""
     if W is None or np.abs(np.linalg.eigvalsh(W)).min() > _FREE:
         return False
-    return bool((found.values == np.inf).any() or np.abs(found.moves).max() > _FAR_MOVE)
+    return bool((found.values == np.inf).any() or np.abs(found.v).max() > _FAR_MOVE)
 
 
 def flags_of(found: Maxima, base: Array | float, wanted: bool) -> Array:
     """A proof that has closed has the last word; one that was `wanted`, or tried, and has not is reported."""
-    unproven = found.ceilings > found.values + allowed_gap(found.values + base)
-    doubt = np.where(found.values == -np.inf, Flag.BLIND, Flag.UNSETTLED * found.unsettled)
-    return (unproven * np.where((found.tried | wanted) & (found.values > -np.inf), Flag.OPEN, doubt)).astype(
-        np.uint8
-    )
+    unproven = found.upper_bounds > found.values + allowed_gap(found.values + base)
+    error_estimate = np.where(found.values == -np.inf, Flag.BLIND, Flag.UNSETTLED * found.unsettled)
+    return (
+        unproven * np.where((found.tried | wanted) & (found.values > -np.inf), Flag.OPEN, error_estimate)
+    ).astype(np.uint8)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._expression.graph import Graph
 from .._expression.normalize import graph_of
-from .._expression.tape import Unreadable
+from .._expression.tape import Untraceable
 from .._expression.trace import trace
 from ..payoffs._base import Constant, Payoff, Scaled, Sum
 from ..payoffs._recognized import Expression
@@ -34,7 +34,7 @@ class Piece:
             return payoff.graph
         try:
             return graph_of(trace(payoff._symbolic, self.n), self.n)
-        except Unreadable:
+        except Untraceable:
             return None
 
     @cached_property

@@ -25,7 +25,7 @@ class Retraction:
         quiet = Batch(batch.centres, batch.sizes, Progress())
         self.nearest = self._nearest(region, quiet)
         self.feasible = self.nearest.values > -np.inf
-        quiet, nearest = quiet[self.feasible], self.nearest.moves[:, self.feasible]
+        quiet, nearest = quiet[self.feasible], self.nearest.v[:, self.feasible]
 
         A, _, b = region.slabs(len(L))
         moved = moved_by(A, L)
@@ -70,7 +70,7 @@ class Retraction:
             balls = tuple(Quadric(ball.C, ball.centre, (1 - share) * ball.radius) for ball in region.balls)
             found = self._nearest(Region(None, faces, balls), batch[pending])
             fits = found.values > -np.inf
-            inside[:, pending[fits]] = found.moves[:, fits]
+            inside[:, pending[fits]] = found.v[:, fits]
             pending, share = pending[~fits], share / 5
         return inside
 
@@ -101,7 +101,7 @@ def _clear_of_faces(A: Array, room: Array, nearest: Array) -> Array:
         found = program.solve(
             Instances(0 * inside[:, pending], upper - np.inf, upper, np.abs(upper)), Progress()
         )
-        fits = (found.status == OPTIMAL) & (found.doubt < np.inf)
+        fits = (found.status == OPTIMAL) & (found.error_estimate < np.inf)
         inside[:, pending[fits]] = found.z[:, fits]
         pending, margin = pending[~fits], margin / 5
     return inside

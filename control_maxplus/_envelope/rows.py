@@ -14,7 +14,7 @@ INSIDE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class FinalRows:
     """lower <= A y <= upper."""
 
     A: Array
@@ -24,7 +24,7 @@ class Rows:
     balls: tuple[Quadric, ...]
 
     @classmethod
-    def of(cls, form: Form, region: Region) -> "Rows":
+    def of(cls, form: Form, region: Region) -> "FinalRows":
         n, own = len(form.slope), form.region
         A, lower, upper = map(np.concatenate, zip(region.slabs(n), own.slabs(n), strict=True))
         margins = INSIDE * (np.arange(len(A)) >= len(A) - len(own.slabs(n)[0])) * (lower < upper)

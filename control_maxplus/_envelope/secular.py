@@ -58,12 +58,14 @@ class SecularEquation:
         force = mu * (
             distance if self.radius is None else np.where(mu < self._range()[1] / 2, distance, moved)
         )
-        doubt = force * self.noise * (np.sqrt(squared_norm(z)) + force * self.noise)
-        doubt += self.curvature.doubt(squared_norm(moves))
+        error_estimate = force * self.noise * (np.sqrt(squared_norm(z)) + force * self.noise)
+        error_estimate += self.curvature.error_estimate(squared_norm(moves))
         if self.curvature.flat.any():
-            doubt += _LEAST_CURVATURE * squared_norm(self.curvature.axes[:, self.curvature.flat].T @ moves)
+            error_estimate += _LEAST_CURVATURE * squared_norm(
+                self.curvature.axes[:, self.curvature.flat].T @ moves
+            )
         if self.radius is None:
-            return Optimum.exact(values - distance, moves, ends, doubt)
+            return Optimum.exact(values - distance, moves, ends, error_estimate)
         excess = (
             np.sqrt(beyond)
             - self.radius
@@ -74,7 +76,7 @@ class SecularEquation:
             values,
             moves,
             ends,
-            np.where(excess > 0, np.where(excess > OUT_OF_REACH * self.noise, 0, np.inf), doubt),
+            np.where(excess > 0, np.where(excess > OUT_OF_REACH * self.noise, 0, np.inf), error_estimate),
         )
 
     def _range(self) -> tuple[float, float]:

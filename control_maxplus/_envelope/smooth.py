@@ -77,7 +77,7 @@ class Curvature:
             self.size < _TOO_STIFF or not self.flat.any() or self.values.min() < -self.size / _TOO_STIFF
         )
 
-    def doubt(self, squares: Array) -> Array:
+    def error_estimate(self, squares: Array) -> Array:
         """What round-off in W may do to the values of moves with these squared lengths."""
         return (
             4 * EPS * self.size * squares if self.flat.any() or self.size > _TOO_STIFF else 0 * squares

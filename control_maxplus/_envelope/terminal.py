@@ -14,7 +14,7 @@ from .._optimize.search.budget import Budget
 from .._problem.region import FEASIBLE, Region
 from ..payoffs import Affine
 from ..payoffs._base import Constant, Payoff, Sum
-from ..payoffs._reading import Reader
+from ..payoffs._tracing import Tracer
 from .closed_form import ClosedForm, family
 from .convex import Convex
 from .decimal_form import DecimalForm, fits
@@ -23,7 +23,7 @@ from .forms import Form, alternatives
 from .interface import Batch, Optimum, Reach, Solver
 from .nonconvex import Nonconvex
 from .piece import Piece
-from .rows import Rows, moved_by
+from .rows import FinalRows, moved_by
 from .secular import SecularEquation
 from .smooth import Curvature, Smooth
 
@@ -48,8 +48,8 @@ class Terminal:
     ) -> None:
         self.typed, self.n, self.regions, self.budget, self.name = typed, n, regions, budget, name
         self.targeted = not any(region.everywhere for region in regions)
-        self.reader = Reader(refusal)
-        self.payoff = self.reader.read(typed, self.probes) if typed._unread else typed
+        self.tracer = Tracer(refusal)
+        self.payoff = self.tracer.traced(typed, self.probes) if typed._untraced else typed
 
     def with_payoff(self, typed: Payoff, refusal: str | None = None) -> "Terminal":
         """`refusal` is a reason not to read its functions."""
@@ -76,7 +76,7 @@ class Terminal:
         return [Piece(piece, self.n) for piece in alternatives(self.payoff, 1.0, self.n)]
 
     @cached_property
-    def ceiling(self) -> float:
+    def upper_bound(self) -> float:
         """No state has a greater payoff."""
         return self.payoff._range()[1]
 
@@ -146,7 +146,7 @@ class Terminal:
             optimum = tilted.solver(reach).solve(Batch.at(centre[:, None]))
             if (
                 optimum.values[0] == np.inf
-                or np.abs(moves.T @ optimum.moves).max() > 0.1 / _TILT + np.abs(slopes @ centre).max()
+                or np.abs(moves.T @ optimum.v).max() > 0.1 / _TILT + np.abs(slopes @ centre).max()
             ):
                 return False
         return True
@@ -203,7 +203,7 @@ def _scattered(n: int) -> Array:
 
 
 def _convex(form: Form, region: Region, reach: Reach) -> Solver | None:
-    smooth, rows = Smooth([form], reach.shift), Rows.of(form, region)
+    smooth, rows = Smooth([form], reach.shift), FinalRows.of(form, region)
     curvature = Curvature(smooth, reach.L)
     if not curvature.concave and curvature.certain:
         return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numerics.linalg import Array
 from .normalize import affine_of
-from .tape import Unreadable
+from .tape import Untraceable
 from .trace import trace
 
 _AGREEMENT = 1e-11  # of the terms: thousands of round-offs, and far below any bend that matters
@@ -22,7 +22,7 @@ def linearize(function: Callable[[Array], Any], n: int) -> tuple[Array, Array] |
         call = lambda z: np.asarray(function(z.copy()), float).ravel()
         try:
             found = affine_of(trace(function, n, None), n)
-        except Unreadable:
+        except Untraceable:
             offset = call(np.zeros(n))
             found = np.array([call(unit) - offset for unit in np.eye(n)]).T, offset
         if found is None:

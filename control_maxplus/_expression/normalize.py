@@ -10,7 +10,7 @@ import numpy as np
 
 from .._numerics.linalg import EPS, Array
 from .graph import Graph, apply, operands, renumbered
-from .tape import Node, Unreadable
+from .tape import Node, Untraceable
 from .trace import Trace
 
 Terms = dict[int, float]
@@ -61,7 +61,7 @@ class Builder:
         if not math.isfinite(constant):
             return self.constant(constant)
         if not all(math.isfinite(factor) for _, factor in kept):
-            raise Unreadable("it multiplies by inf or NaN: use np.where to forbid a state")
+            raise Untraceable("it multiplies by inf or NaN: use np.where to forbid a state")
         return (
             kept[0][0]
             if len(kept) == 1 and kept[0][1] == 1 and not constant

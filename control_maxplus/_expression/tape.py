@@ -15,7 +15,7 @@ _MAX_DECISIONS = 200  # on one path; a loop on the state's value has no end
 _NUMPY_NAMES = {"fabs": "abs", "pow": "power", "fsum": "sum", "dist": "linalg.norm", "fmod": "mod"}
 
 
-class Unreadable(Exception):
+class Untraceable(Exception):
     """The function did something that symbols cannot follow. The message says what, and what would help."""
 
 
@@ -28,7 +28,7 @@ class Tape:
         self._budget = MAX_OPERATIONS
         self.script: list[bool] = []  # the answers to give on this path; later questions get True
         self.decided: dict[int, bool] = {}
-        self.refusal: Unreadable | None = None  # kept, in case the function catches it
+        self.refusal: Untraceable | None = None  # kept, in case the function catches it
 
     def record(self, *node: Any) -> int:
         self._budget -= 1
@@ -47,11 +47,11 @@ class Tape:
             self.decided[condition] = self.script[position] if position < len(self.script) else True
         return self.decided[condition]
 
-    def too_many_branches(self) -> Unreadable:
+    def too_many_branches(self) -> Untraceable:
         return self.refuse("too many branches: use np.minimum, np.maximum or np.where for min, max and if")
 
-    def refuse(self, reason: str) -> Unreadable:
-        self.refusal = self.refusal or Unreadable(reason)
+    def refuse(self, reason: str) -> Untraceable:
+        self.refusal = self.refusal or Untraceable(reason)
         return self.refusal
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .symbols import Symbol, operand, variables
-from .tape import MAX_PATHS, Node, Tape, Unreadable
+from .tape import MAX_PATHS, Node, Tape, Untraceable
 
 _ONE_AT_A_TIME = threading.RLock()  # the streams belong to the whole process
 
@@ -23,7 +23,7 @@ class Trace:
 
 
 def trace(function: Callable[[Any], Any], n: int, count: int | None = 1) -> Trace:
-    """What a function of n numbers does to give `count` numbers; None for any count. Raises `Unreadable`."""
+    """What a function of n numbers does to give `count` numbers; None for any count. Raises `Untraceable`."""
     tape = Tape()
     with _ONE_AT_A_TIME:
         streams = sys.stdout, sys.stderr
@@ -32,13 +32,13 @@ def trace(function: Callable[[Any], Any], n: int, count: int | None = 1) -> Trac
             with np.errstate(all="ignore"):
                 outputs = _Paths(function, n, tape).explore([])
         except Exception as error:
-            raise tape.refusal or Unreadable(f"on symbols it raised {_summary(error)}") from None
+            raise tape.refusal or Untraceable(f"on symbols it raised {_summary(error)}") from None
         finally:
             sys.stdout, sys.stderr = streams
     if tape.refusal:
         raise tape.refusal
     if count not in (None, len(outputs)):
-        raise Unreadable(f"it returned {len(outputs)} numbers")
+        raise Untraceable(f"it returned {len(outputs)} numbers")
     return Trace(tape.nodes, outputs)
 
 

@@ -1,12 +1,12 @@
 """The optimal value and inputs of a problem with a payoff: one law for each kind of problem.
 
-`Checked` is the way in. It asks a law, weighs the doubt that comes with the answer, and asks again in
+`AdaptivePrecision` is the way in. It asks a law, weighs the doubt that comes with the answer, and asks again in
 more digits where that is too large.
 
 May import `_riccati`, `_envelope` and all that they may.
 """
 
-from .checked import Checked, Misread
+from .adaptive_precision import AdaptivePrecision, TraceMismatch
 from .interface import Decision, Feedback, Plan, Request
 
-__all__ = ["Checked", "Decision", "Feedback", "Misread", "Plan", "Request"]
+__all__ = ["AdaptivePrecision", "Decision", "Feedback", "TraceMismatch", "Plan", "Request"]

@@ -19,7 +19,7 @@ from .interface import TRUSTED, Decision, Feedback, Law, Plan, Request, not_affi
 from .pinned import pinned_feedback
 from .replay import running_payoff
 from .shortcuts import BestPiece, Shortcut
-from .stage import Stage
+from .terminal_problem import TerminalProblem
 
 # A direction with less reach than this would need a correction larger than the miss is worth.
 _CORRECTED = 1e-7
@@ -51,7 +51,7 @@ class GeneralLaw(Law):
             raise not_affine()
         return pinned_feedback(self.flow, self.terminal, steps)
 
-    def _stage(self, step: int) -> Stage:
+    def _stage(self, step: int) -> TerminalProblem:
         if (stage := self._stages.get(step)) is None:
             stage = self._joined(self.flow.last(self.horizon - step), self.terminal)
             if stage.stretch.shift is not None and not self.soft:
@@ -59,9 +59,9 @@ class GeneralLaw(Law):
             self._stages[step] = stage
         return stage
 
-    def _joined(self, stretch: Propagator, terminal: Terminal) -> Stage:
+    def _joined(self, stretch: Propagator, terminal: Terminal) -> TerminalProblem:
         problem = self.problem
-        return Stage(
+        return TerminalProblem(
             stretch,
             terminal,
             problem.state_origin(self.horizon),
@@ -70,7 +70,7 @@ class GeneralLaw(Law):
             soft=self.soft,
         )
 
-    def _check_held(self, stage: Stage, step: int) -> None:
+    def _check_held(self, stage: TerminalProblem, step: int) -> None:
         """Letting an unstable mode go can cost next to nothing. If the payoff does not mind either, the
         optimum lies further out than double precision can follow."""
         free = stage.free_moves()
@@ -111,7 +111,7 @@ class GeneralLaw(Law):
             decision.inputs = self.problem.true_inputs(
                 gain.dot(x) + push.dot(like(decision.costates, x)), step
             )
-            decision.doubt = decision.doubt + error
+            decision.error_estimate = decision.error_estimate + error
         return decision
 
     def shortcut(self, step: int) -> Shortcut | None:
@@ -135,9 +135,9 @@ class GeneralLaw(Law):
         rollout = Rollout(problem, rest.P, steps)
         costate = like(start.costates[:, 0], x0).dot(rest.F[: problem.n]) * rest.decay**2
         states, inputs = rollout(x0[:, 0], costate, progress)
-        start.doubt = start.doubt + rest.error * rollout.growth
+        start.error_estimate = start.error_estimate + rest.error * rollout.growth
         if 0 < steps == self.horizon:
-            start.doubt += self._land(rollout, states, inputs, start)
+            start.error_estimate += self._land(rollout, states, inputs, start)
         return Plan.of(problem, states, inputs.reshape(steps, problem.m), start)
 
     def _land(self, rollout: Rollout, states: Array, inputs: Array, start: Decision) -> float:
@@ -145,10 +145,10 @@ class GeneralLaw(Law):
 
         The correction is added and not simulated again, which would bring new round-off of the same size.
         """
-        assert start.ends is not None and start.costates is not None
+        assert start.final_states is not None and start.costates is not None
         problem, stage, n = self.problem, self._stage(0), self.problem.n
         factor, costate = stage.factor, rounded(start.costates[:, 0])
-        end = like(start.ends[:, 0], states) - like(stage.origin[:, 0], states)
+        end = like(start.final_states[:, 0], states) - like(stage.origin[:, 0], states)
         last = np.abs(rounded(problem.at(self.horizon - 1).A[:n])) @ np.abs(rounded(states[-2])) + np.abs(
             rounded(end) + stage.origin[:, 0]
         )
@@ -171,7 +171,9 @@ class GeneralLaw(Law):
         slip = np.abs(rounded(paid - quadratic - stage.stretch.decay**2 * foreseen)) + stage.weight * np.abs(
             costate
         ) @ np.abs(miss)
-        doubt = slip / scale_of(start.values, running + np.abs(rounded(paid)), terms + float(abs(foreseen)))
+        error_estimate = slip / scale_of(
+            start.values, running + np.abs(rounded(paid)), terms + float(abs(foreseen))
+        )
         # With a target, a policy must still find it in reach from the last states of this plan.
         outside = self.terminal.targeted and (np.abs(miss) / (FEASIBLE * last + TINY)).max() / 10
-        return max(float(doubt[0]), 0.0 if is_precise(states) else TRUSTED * 100 * outside)
+        return max(float(error_estimate[0]), 0.0 if is_precise(states) else TRUSTED * 100 * outside)

@@ -18,8 +18,8 @@ from .._riccati.critical import too_small, unbounded
 from .._riccati.flow import Flow
 from .._riccati.steady import Steady
 from .interface import Decision, Feedback, Law, Plan, Request
-from .shortcuts import Affine, Shortcut
-from .stage import Stage
+from .shortcuts import AffineShortcut, Shortcut
+from .terminal_problem import TerminalProblem
 from .value import QuadraticValue
 
 # The growth condition is that the value stays finite where the inputs reach this much further for their effort.
@@ -35,7 +35,7 @@ def steady_state(flow: Flow) -> Steady:
         if isinstance(error, FiniteEscape) or (problem.convention == PAYOFF and too_small(problem)):
             raise unbounded(problem, math.inf) from None
         raise
-    steady.solution.report_doubt()
+    steady.solution.warn_if_inaccurate()
     return steady
 
 
@@ -73,7 +73,7 @@ class InfiniteLaw(Law):
         self.needs_offset = not self.trivial and (self.shifted or self.exact)
 
     @cached_property
-    def _stage(self) -> Stage:
+    def _stage(self) -> TerminalProblem:
         problem, steady, n = self.problem, self.steady, self.problem.n
         flow, origin, slope = self.flow, problem.state_origin(0), None
         if problem.affine:
@@ -81,7 +81,7 @@ class InfiniteLaw(Law):
             flow = Flow(problem.without_drift(), math.inf, rough)
             if steady.orbit is not None:
                 origin, slope = origin + steady.orbit[0, :n], steady.hessians[0][:n] @ steady.orbit[0]
-        return Stage(flow.whole, self.terminal, origin, problem.running_size[:n], slope=slope)
+        return TerminalProblem(flow.whole, self.terminal, origin, problem.running_size[:n], slope=slope)
 
     @property
     def exact(self) -> bool:  # type: ignore[override]
@@ -106,13 +106,13 @@ class InfiniteLaw(Law):
             self._offsets[bounds] = found
         return self._offsets[bounds]
 
-    def _grows_slowly(self, stage: Stage, found: Decision) -> bool:
-        assert found.ceilings is not None and found.flags is not None
+    def _grows_slowly(self, stage: TerminalProblem, found: Decision) -> bool:
+        assert found.upper_bounds is not None and found.flags is not None
         if stage.stretch.shift is not None and (free := stage.free_moves()).size:
             return self.terminal.restrains(stage.reach, free, stage.origin[:, 0])
         if (
-            not self.exact and found.ceilings[0] < np.inf and not found.flags[0]
-        ) or self.terminal.ceiling < np.inf:
+            not self.exact and found.upper_bounds[0] < np.inf and not found.flags[0]
+        ) or self.terminal.upper_bound < np.inf:
             return (
                 True  # a proof has bounded every far box, with a margin; or the payoff has no growth at all
             )
@@ -134,26 +134,29 @@ class InfiniteLaw(Law):
         if request.inputs:
             decision.inputs = problem.true_inputs(like(self.steady.gains[phase], x).dot(x), step)
         if not request.values:
-            return replace(decision, values=decision.values.copy(), doubt=np.zeros(x.shape[1]))
+            return replace(decision, values=decision.values.copy(), error_estimate=np.zeros(x.shape[1]))
         if self.steady.rate:
             raise endless_cost(self.flow.rough.problem)
         own = self._values[phase].decision(x)
         # The value passes through zero at the steady state, as a difference of honest parts.
         if problem.affine:
-            own.doubt *= np.abs(own.values) / (
+            own.error_estimate *= np.abs(own.values) / (
                 np.abs(own.values) + abs(self.steady.hessians[phase][-1, -1]) + EPS**4
             )
-        decision.values, decision.doubt = own.values + offset.values, own.doubt + offset.doubt
-        decision.ceilings = None if offset.ceilings is None else own.values + offset.ceilings
+        decision.values, decision.error_estimate = (
+            own.values + offset.values,
+            own.error_estimate + offset.error_estimate,
+        )
+        decision.upper_bounds = None if offset.upper_bounds is None else own.values + offset.upper_bounds
         return decision
 
     def shortcut(self, step: int) -> Shortcut | None:
         gains = self.steady.gains
-        return Affine(self.problem, step, gains[step % len(gains)]) if self.trivial else None
+        return AffineShortcut(self.problem, step, gains[step % len(gains)]) if self.trivial else None
 
     def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
         problem, gains, closed = self.flow.rough.problem, self.steady.gains, self.steady.closed
-        start = replace(self.offset(), doubt=np.zeros(1))
+        start = replace(self.offset(), error_estimate=np.zeros(1))
         if not np.isfinite(start.values[0]):
             return Plan.none(start)
         states, inputs = np.empty((steps + 1, problem.order)), np.empty((steps, problem.m))

@@ -38,11 +38,11 @@ class Decision:
     """For each state. The last four are None where the law has no use for them."""
 
     values: Array
-    doubt: Array  # relative, of the value and the inputs; inf for an infinite value that is unproven
+    error_estimate: Array  # relative, of the value and the inputs; inf for an infinite value that is unproven
     inputs: Array | None = None
-    ceilings: Array | None = None  # as in `Optimum`
+    upper_bounds: Array | None = None  # as in `Optimum`
     flags: Array | None = None
-    ends: Array | None = None
+    final_states: Array | None = None
     costates: Array | None = None  # the slope p of the payoff that has the same optimal inputs
 
     def update(self, which: Array, other: "Decision", chosen: Any = slice(None)) -> None:
@@ -72,8 +72,8 @@ class Plan:
     start: Decision  # of the first state, with the doubt of the whole plan
 
     @property
-    def doubt(self) -> float:
-        return float(self.start.doubt[0])
+    def error_estimate(self) -> float:
+        return float(self.start.error_estimate[0])
 
     @classmethod
     def of(
@@ -96,10 +96,10 @@ class Feedback:
     gains: Array  # (steps, m, n)
     offsets: Array
     hessians: Array  # (steps + 1, n, n)
-    doubt: float
+    error_estimate: float
 
     @classmethod
-    def of(cls, problem: Problem, gains: Any, hessians: Any, doubt: float) -> "Feedback":
+    def of(cls, problem: Problem, gains: Any, hessians: Any, error_estimate: float) -> "Feedback":
         """From the gains and Hessians on deviations, from step 0."""
         n, steps = problem.n, np.arange(len(gains))
         gains = (
@@ -109,7 +109,7 @@ class Feedback:
         )
         offsets = problem.input_origin(steps) + gains[:, :, n:].sum(axis=2)
         offsets -= (gains[:, :, :n] @ problem.state_origin(steps)[:, :, None])[:, :, 0]
-        return cls(gains[:, :, :n], offsets, rounded(np.array(hessians))[:, :n, :n], doubt)
+        return cls(gains[:, :, :n], offsets, rounded(np.array(hessians))[:, :n, :n], error_estimate)
 
 
 class Law(ABC):

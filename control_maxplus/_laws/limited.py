@@ -104,13 +104,13 @@ class LimitedLaw(Law):
         return plans
 
     def _decision(self, plans: Plans, wants_values: bool) -> Decision:
-        doubt = plans.errors
+        error_estimate = plans.errors
         if wants_values:
             scale = scale_of(plans.costs, plans.cost_terms, 0 * plans.cost_terms) + LEAST_COST
-            doubt = np.maximum(doubt, plans.cost_errors / scale)
+            error_estimate = np.maximum(error_estimate, plans.cost_errors / scale)
         inputs = plans.inputs[:, 0].T if plans.inputs.shape[1] else None
         ends = None if self.horizon.endless else plans.final_states.T
-        return Decision(-plans.costs, doubt, inputs, -plans.lower_bounds, plans.flags, ends)
+        return Decision(-plans.costs, error_estimate, inputs, -plans.lower_bounds, plans.flags, ends)
 
     def decide(self, x: Array, step: int, request: Request) -> Decision:
         if step == self.horizon.steps:
@@ -173,7 +173,7 @@ class LimitedLaw(Law):
             if not np.isfinite(decision.values[0]):
                 return Plan.none(decision)
             start = start or decision
-            start.doubt = np.maximum(start.doubt, decision.doubt)
+            start.error_estimate = np.maximum(start.error_estimate, decision.error_estimate)
             states.append(plans.states[0, 1:])
             inputs.append(plans.inputs[0])
             progress.advance(count)

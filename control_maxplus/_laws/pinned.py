@@ -23,18 +23,18 @@ def pinned_feedback(flow: Flow, terminal: Terminal, steps: int) -> Feedback:
         flow = flow.lifted
     order = flow.problem.order
     E, T = E[:, :order], None if T is None else T[:order, :order]
-    gains, hessians, doubt = [], [], 0.0
+    gains, hessians, error_estimate = [], [], 0.0
     for step in range(steps + 1):
         P, costates, error = _before(flow, E, T, horizon - step)
         hessians.append(P)
         if step < steps or not steps:
-            doubt = max(doubt, error)
+            error_estimate = max(error_estimate, error)
         if step < steps:
             rest = flow.last(horizon - step - 1)
             now = recursion.step(flow.problem.at(step), rest.P)
             reach = rest.F @ now.data.B @ now.root * (flow.problem.discount * rest.decay**2)
             gains.append(now.gain + now.root @ reach.T @ costates)
-    return Feedback.of(flow.problem, gains, hessians, doubt)
+    return Feedback.of(flow.problem, gains, hessians, error_estimate)
 
 
 def _before(flow: Flow, E: Array, T: Array | None, steps: int) -> tuple[Array, Array, float]:

@@ -25,7 +25,7 @@ from .interface import (
     scale_of,
 )
 from .replay import running_payoff
-from .shortcuts import Affine, Shortcut
+from .shortcuts import AffineShortcut, Shortcut
 from .value import QuadraticValue
 
 
@@ -44,7 +44,7 @@ class QuadraticLaw(Law):
         self.flow, self.T, self.constant = with_quadratic(flow, terminal)
         self.problem, self.horizon = self.flow.problem, int(flow.horizon)
         self._values, self._steps = BoundedCache(self.T.size), BoundedCache(4 * self.T.size)
-        self.watched = bool(terminal.reader.readings)  # a function is to be asked at the final states
+        self.watched = bool(terminal.tracer.traced_functions)  # a function is to be asked at the final states
         self._transitions = BoundedCache(self.T.size)
         self._value(0)
 
@@ -84,17 +84,17 @@ class QuadraticLaw(Law):
         else:
             decision = Decision(np.zeros(x.shape[1]), np.zeros(x.shape[1]))
         if self.watched and (F := self._transition(step)) is not None:
-            decision.ends = rounded(F.dot(x)) + self.problem.state_origin(self.horizon)[:, None]
+            decision.final_states = rounded(F.dot(x)) + self.problem.state_origin(self.horizon)[:, None]
         if request.inputs:
             last, error = self._step(step)
             decision.inputs = self.problem.true_inputs(last.gain.dot(x), step)
-            decision.doubt += error
+            decision.error_estimate += error
         return decision
 
     def shortcut(self, step: int) -> Shortcut | None:
         last, error = self._step(step)
         ends = self._transition(step) if self.watched else None
-        return Affine(self.problem, step, last.gain, ends, self.horizon) if error < TRUSTED else None
+        return AffineShortcut(self.problem, step, last.gain, ends, self.horizon) if error < TRUSTED else None
 
     def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
         """Its check is that it earns the value."""
@@ -103,8 +103,8 @@ class QuadraticLaw(Law):
         states, inputs = Rollout(problem, end.P, steps)(x0[:, 0], None, progress)
         value, terms, running = self._value(0)(x0)
         paid = running_payoff(problem, states, inputs) + problem.discount**steps * end(states[-1:].T)[0]
-        start.doubt = np.maximum(
-            start.doubt, np.abs(rounded(paid - value)) / scale_of(rounded(value), running, terms)
+        start.error_estimate = np.maximum(
+            start.error_estimate, np.abs(rounded(paid - value)) / scale_of(rounded(value), running, terms)
         )
         return Plan.of(problem, states, inputs.reshape(steps, problem.m), start)
 
@@ -112,11 +112,12 @@ class QuadraticLaw(Law):
         """Its check is that the sweep arrives at the Hessian that doubling gives."""
         first, end = self._value(0), self._value(steps)
         sweep = Sweep(self.problem, end.P, steps).last(steps)
-        doubt = max(first.error, end.error * max((step.growth for step in sweep), default=1.0))
+        error_estimate = max(first.error, end.error * max((step.growth for step in sweep), default=1.0))
         if steps > 1:
             size = np.outer(first.sizes[0], first.sizes[0])
-            doubt = max(
-                doubt, float((np.abs(rounded(sweep[0].earlier - first.P)) / np.where(size, size, 1)).max())
+            error_estimate = max(
+                error_estimate,
+                float((np.abs(rounded(sweep[0].earlier - first.P)) / np.where(size, size, 1)).max()),
             )
         hessians = [first.P, *(step.earlier for step in sweep[1:]), end.P][: steps + 1]
-        return Feedback.of(self.problem, [step.gain for step in sweep], hessians, doubt)
+        return Feedback.of(self.problem, [step.gain for step in sweep], hessians, error_estimate)

@@ -12,7 +12,7 @@ from .._envelope.closed_form import ClosedForm
 from .._numerics.linalg import Array
 from .._problem.problem import Problem
 from .interface import TRUSTED
-from .stage import Stage
+from .terminal_problem import TerminalProblem
 
 # From one state: the input and the final state, which is None if no function needs to be asked about it.
 Shortcut = Callable[[Array], tuple[Array, Array | None] | None]
@@ -34,7 +34,7 @@ class _Map:
         return self.matrix.dot(x if self.origin is None else x - self.origin) + self.constant
 
 
-class Affine:
+class AffineShortcut:
     def __init__(
         self, problem: Problem, step: int, gain: Array, ends: Array | None = None, horizon: int = 0
     ) -> None:
@@ -49,7 +49,13 @@ class BestPiece:
     """The pieces share their curvature, so their inputs differ by constants and their values by affine functions."""
 
     def __init__(
-        self, problem: Problem, step: int, stage: Stage, solver: ClosedForm, gain: Array, push: Array
+        self,
+        problem: Problem,
+        step: int,
+        stage: TerminalProblem,
+        solver: ClosedForm,
+        gain: Array,
+        push: Array,
     ) -> None:
         values, moves, ends, slopes = solver.pieces(stage.origin, slice(None))
         moved, pull = solver.sensitivity() @ stage.F, push @ stage.to_costates
@@ -60,7 +66,7 @@ class BestPiece:
         self.offsets = np.vstack([pull @ moves + problem.input_origin(step)[:, None], ends]).T.copy()
 
     @staticmethod
-    def fits(stage: Stage, error: float) -> bool:
+    def fits(stage: TerminalProblem, error: float) -> bool:
         solver, sigma = stage.solver, stage.factor.sigma
         if not isinstance(solver, ClosedForm) or solver.flat or solver.stiff or solver.count > _MAX_PIECES:
             return False

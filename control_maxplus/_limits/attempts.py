@@ -18,7 +18,7 @@ from .polish import NewtonSystem
 from .program import Candidate, Parameters
 from .saturated import MAX_SIGNAL, saturated_plan, with_implied_multipliers
 from .sizes import sizes_of_end
-from .sparse_form import Point, Scaling, SparseForm
+from .sparse_form import PrimalDual, Scaling, SparseForm
 from .unboundedness import is_ray
 
 # From an interior point, one or two active-set steps are usual. If those fail, interior steps are taken: each halves
@@ -130,7 +130,7 @@ class Attempts:
         yield from self._rescaled_attempts(latest, has_run_away)
         yield self._solve(origin, uniform_units, use_clarabel=True).converged
 
-    def _rescaled_attempts(self, latest: Point, has_run_away: bool) -> Iterator[bool]:
+    def _rescaled_attempts(self, latest: PrimalDual, has_run_away: bool) -> Iterator[bool]:
         """Solve for the correction to the best plan so far, or else to the latest one, in that plan's own sizes."""
         for use_clarabel in (False, True, False):
             if self.error < _INFORMATIVE:
@@ -145,7 +145,7 @@ class Attempts:
                 _take(self._active_set_steps(self._with_implied_multipliers(latest)), _LATER_STEPS)
             yield found.converged
 
-    def _with_implied_multipliers(self, point: Point) -> Point:
+    def _with_implied_multipliers(self, point: PrimalDual) -> PrimalDual:
         program = self.form.program
         plan = self.form.candidate(point)
         final_state = plan.end[0, : program.n]
@@ -207,7 +207,7 @@ class Attempts:
             return None
         return NewtonSystem(self.form, self.vectors, scaling, interior)
 
-    def _active_set_steps(self, point: Point) -> Iterator[None]:
+    def _active_set_steps(self, point: PrimalDual) -> Iterator[None]:
         """Check the point, and then take one active-set step for each item, until none is needed or none helps."""
         verdict = self._checked(point)
         least_error = verdict.error[0]
@@ -232,7 +232,7 @@ class Attempts:
             elif not is_new:
                 return
 
-    def _take_interior_steps(self, point: Point) -> None:
+    def _take_interior_steps(self, point: PrimalDual) -> None:
         """Take interior steps from this point, until it passes or they stop making progress."""
         verdict = self._checked(point)
         errors = [verdict.error[0]]
@@ -246,7 +246,7 @@ class Attempts:
             if len(errors) > _PATIENCE and not errors[-1] < errors[-1 - _PATIENCE] / 2:
                 return
 
-    def _checked(self, point: Point) -> Verdict:
+    def _checked(self, point: PrimalDual) -> Verdict:
         """Check a point, and keep it if it is the best so far."""
         candidate = self.form.candidate(point)
         verdict = self.check(self.parameters, candidate)

@@ -20,7 +20,7 @@ from .._numerics.linalg import RANK_TOLERANCE, Array, positive, row_norms
 from .._numerics.progress import Progress
 from .._optimize.qp import INFEASIBLE, Instances, QuadraticProgram
 from .._problem.region import FEASIBLE
-from .feedback import Feedback, with_open_loop_costates
+from .feedback import RiccatiFeedback, with_open_loop_costates
 from .program import Candidate, Parameters, PerPlan, each_step
 
 
@@ -33,7 +33,7 @@ class FreePlan(PerPlan):
     end_gradients: Array  # of the end cost, at the reference
 
     @classmethod
-    def of(cls, feedback: Feedback, parameters: Parameters) -> "FreePlan":
+    def of(cls, feedback: RiccatiFeedback, parameters: Parameters) -> "FreePlan":
         program = feedback.program
         end = program.end
         n = program.n
@@ -54,7 +54,7 @@ class Condensed:
     A row that no input moves is left out of it. Such a row holds or fails whatever the plan.
     """
 
-    def __init__(self, feedback: Feedback, head: int) -> None:
+    def __init__(self, feedback: RiccatiFeedback, head: int) -> None:
         program = feedback.program
         self.feedback = feedback
         self.program = program

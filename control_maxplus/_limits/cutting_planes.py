@@ -319,9 +319,9 @@ class _Rounds:
         minima = self.best.costs[pending] / self.weight
         bounds = np.full(len(pending), -np.inf)
         in_doubt = np.ones(len(pending), bool)
-        w[:, kept] = found.moves
+        w[:, kept] = found.v
         minima[kept] = self.base_costs[pending][kept] - found.values
-        bounds[kept] = self.base_costs[pending][kept] - found.ceilings
+        bounds[kept] = self.base_costs[pending][kept] - found.upper_bounds
         in_doubt[kept] = found.unsettled
         return w, minima, bounds, in_doubt
 

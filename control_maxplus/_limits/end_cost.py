@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from .._envelope.forms import Form, Hypograph
-from .._envelope.rows import INSIDE, Rows, finite_size
+from .._envelope.rows import INSIDE, FinalRows, finite_size
 from .._envelope.smooth import Smooth
 from .._numerics.linalg import Array, symmetric
 from .._problem.region import Region
@@ -68,7 +68,7 @@ class EndCost:
             end = end._with_hypograph(payoff.hypograph)
         for C, centre in payoff.cones:
             end = end._with_norm(C, centre)
-        return end._with_target(Rows.of(payoff, target))
+        return end._with_target(FinalRows.of(payoff, target))
 
     @property
     def n(self) -> int:
@@ -150,7 +150,7 @@ class EndCost:
         matrix[1:, : self.n] = C
         return replace(end, cones=(*end.cones, Cone(matrix, np.append(0.0, -centre))))
 
-    def _with_target(self, target: Rows) -> "EndCost":
+    def _with_target(self, target: FinalRows) -> "EndCost":
         """Add the faces and the balls of a target.
 
         A face of the function's own allowed set is moved slightly inward, so that the function is finite at the

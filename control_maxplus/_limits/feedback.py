@@ -24,7 +24,7 @@ from .._riccati.recursion import Sweep
 from .program import Candidate, Program, each_step
 
 
-class Feedback:
+class RiccatiFeedback:
     """The gains of one program. Raises `FiniteEscape` if its cost has no lower bound without the limits."""
 
     def __init__(self, program: Program) -> None:

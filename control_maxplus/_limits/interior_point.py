@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._numerics.linalg import Array, positive
-from .sparse_form import Point, SparseForm, Vectors, block_diagonal, scaled
+from .sparse_form import PrimalDual, SparseForm, Vectors, block_diagonal, scaled
 
 # A bound is left out if it lies this many times the size of its row away. It would cost the solver that many
 # digits, and the check confirms that it holds.
@@ -30,7 +30,7 @@ _MAX_ITERATIONS = 80
 class Guess:
     """The solver's last point. If it suspects that the cost has no lower bound, `point.v` is the direction."""
 
-    point: Point
+    point: PrimalDual
     converged: bool
     unbounded: bool = False
 
@@ -75,7 +75,7 @@ def solve(
     found = guess.point
     multipliers = np.zeros(len(lower))
     multipliers[near] = found.multipliers
-    guess.point = Point(
+    guess.point = PrimalDual(
         units * found.v if guess.unbounded else origin + units * found.v,
         found.costates * equality_factors / _of_rows(form.E, cost_factors),
         multipliers * row_factors / _of_rows(form.G, cost_factors),
@@ -164,7 +164,7 @@ def _by_piqp(P: Any, E: Any, G: Any, vectors: Vectors) -> Guess:
     multipliers = np.empty(len(equal))
     multipliers[equal] = result.y[count:]
     multipliers[~equal] = result.z_u - result.z_l
-    point = Point(np.array(result.x), np.array(result.y[:count]), multipliers, np.zeros(0))
+    point = PrimalDual(np.array(result.x), np.array(result.y[:count]), multipliers, np.zeros(0))
     return Guess(point, status == piqp.PIQP_SOLVED)
 
 
@@ -197,5 +197,5 @@ def _by_clarabel(P: Any, E: Any, G: Any, M: Any, cone_lengths: list[int], vector
     multipliers[above] += on_upper
     multipliers[below] -= on_lower
     status = str(solution.status)
-    point = Point(np.array(solution.x), costates, multipliers, on_cones)
+    point = PrimalDual(np.array(solution.x), costates, multipliers, on_cones)
     return Guess(point, "Solved" in status, "DualInfeasible" in status)

@@ -31,7 +31,7 @@ from scipy.sparse.linalg import splu
 
 from .._numerics.linalg import EPS, Array, positive
 from .check import ACCEPTED
-from .sparse_form import Point, Scaling, SparseForm, Vectors, scaled
+from .sparse_form import PrimalDual, Scaling, SparseForm, Vectors, scaled
 
 # Added to the scaled matrix, so that it stays regular where active rows repeat each other or an input is free.
 # Iterative refinement removes its effect. Round-off divided by it is still a small move.
@@ -92,7 +92,7 @@ class NewtonSystem:
         self.rows = scaled(form.constraints, 1 / self.row_sizes, scaling.sizes)
         self.columns = scaled(form.constraints, self.multiplier_sizes, 1 / scaling.gradient_sizes)
 
-    def active_set(self, point: Point) -> ActiveSet:
+    def active_set(self, point: PrimalDual) -> ActiveSet:
         """Return the rows to hold. A bound is active if its multiplier is larger than its slack."""
         vectors = self.vectors
         weights = self.form.row_weights
@@ -122,7 +122,7 @@ class NewtonSystem:
         J = np.where(inside, magnitudes / (magnitudes + slack), 0.0)
         return ActiveSet(sides, J, inside & (errors >= _SETTLED))
 
-    def _saturate_powerless_inputs(self, point: Point, sides: Array) -> None:
+    def _saturate_powerless_inputs(self, point: PrimalDual, sides: Array) -> None:
         """Put each input that has next to no power over a runaway plant on the bound that its gradient points to.
 
         The cost is all but linear in such an input. Left free for one step, it would jump far beyond its bounds.
@@ -149,7 +149,7 @@ class NewtonSystem:
         saturated = (row_powers < _POWERLESS) & (np.abs(moves) > distances)
         sides[rows[saturated]] = np.sign(forces[saturated])
 
-    def step(self, point: Point, active_set: ActiveSet) -> Point | None:
+    def step(self, point: PrimalDual, active_set: ActiveSet) -> PrimalDual | None:
         """Return the solution of the linearised conditions, or None if their matrix is singular."""
         form = self.form
         vectors = self.vectors
@@ -197,10 +197,10 @@ class NewtonSystem:
             correction = factors.solve(residual)
             v -= self.scaling.sizes * correction[: len(v)]
             duals[used] -= self.multiplier_sizes[used] * correction[len(v) :]
-        found = Point(v, duals[: limits.start], duals[limits], -duals[limits.stop :])
+        found = PrimalDual(v, duals[: limits.start], duals[limits], -duals[limits.stop :])
         return self._kept_inside(point, found, active_set) if inside.any() else found
 
-    def _kept_inside(self, point: Point, found: Point, active_set: ActiveSet) -> Point:
+    def _kept_inside(self, point: PrimalDual, found: PrimalDual, active_set: ActiveSet) -> PrimalDual:
         """Shorten an interior step so that no slack, and no multiplier that matters, changes its sign."""
         before = self.form.G @ point.v
         change = self.form.G @ found.v - before
@@ -212,7 +212,7 @@ class NewtonSystem:
             return found
         length = _TO_BOUNDARY / used_up
         pairs = zip(vars(point).values(), vars(found).values(), strict=True)
-        return Point(*(old + length * (new - old) for old, new in pairs))
+        return PrimalDual(*(old + length * (new - old) for old, new in pairs))
 
     def _cone_jacobians(self, v: Array, duals: Array, targets: Array) -> Array:
         """Return the block-diagonal matrix of the cones' J."""

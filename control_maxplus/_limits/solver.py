@@ -11,7 +11,7 @@ from .._numerics.progress import Progress
 from .check import ACCEPTED, Check
 from .condensed import Condensed, FreePlan
 from .end_cost import MAX_DENSE_AUXILIARIES
-from .feedback import Feedback
+from .feedback import RiccatiFeedback
 from .infeasibility import refutes
 from .outcome import Outcome, Status
 from .plain_route import PlainRoute
@@ -41,13 +41,13 @@ class ProgramSolver:
         # dynamics. The Riccati recursion decides that: it escapes if and only if some pivot is negative.
         self._hessians = None
         if not (program.convex_steps and is_semidefinite(program.end.hessian)):
-            self.feedback = Feedback(program)
+            self.feedback = RiccatiFeedback(program)
             self._hessians = self.feedback.hessians
 
     @cached_property
-    def feedback(self) -> Feedback | None:
+    def feedback(self) -> RiccatiFeedback | None:
         with contextlib.suppress(FiniteEscape, np.linalg.LinAlgError):
-            return Feedback(self.program)
+            return RiccatiFeedback(self.program)
         return None
 
     @property
@@ -67,7 +67,7 @@ class ProgramSolver:
             self._condensed[head] = Condensed(self.feedback, head)
         return self._condensed[head]
 
-    def _dense_feedback(self) -> Feedback | None:
+    def _dense_feedback(self) -> RiccatiFeedback | None:
         """Return the gains, if they and the end suit the fast route."""
         end = self.program.end
         if end.cones or end.size - end.n > MAX_DENSE_AUXILIARIES:

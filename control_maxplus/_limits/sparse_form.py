@@ -44,7 +44,7 @@ class Vectors:
 
 
 @dataclass(eq=False)
-class Point:
+class PrimalDual:
     """One plan with its multipliers, as flat vectors."""
 
     v: Array
@@ -156,7 +156,7 @@ class SparseForm:
         offset = np.concatenate([[], *(cone.matrix @ end_reference + cone.offset for cone in end.cones)])
         return Vectors(q, e, lower, upper, offset)
 
-    def candidate(self, point: Point) -> Candidate:
+    def candidate(self, point: PrimalDual) -> Candidate:
         """Return a point as a plan for the check. The multipliers of a closure are dropped."""
         program = self.program
         multipliers = np.zeros(len(self._lower))
@@ -171,13 +171,13 @@ class SparseForm:
             point.cone_multipliers[None],
         )
 
-    def point(self, candidate: Candidate) -> Point:
+    def point(self, candidate: Candidate) -> PrimalDual:
         """Return one plan as flat vectors."""
         costates = np.zeros(self.E.shape[0])
         costates[: self.states.size] = candidate.costates.ravel()
         multipliers = np.append(candidate.multipliers, candidate.end_multipliers)[self._bounded]
         v = np.append(candidate.deviations, candidate.end)
-        return Point(v, costates, multipliers, candidate.cone_multipliers[0].copy())
+        return PrimalDual(v, costates, multipliers, candidate.cone_multipliers[0].copy())
 
 
 def block_diagonal(blocks: Array, count: int) -> Any:

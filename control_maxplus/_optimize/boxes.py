@@ -19,14 +19,14 @@ class Boxes:
     owner: Array  # the problem that each belongs to
     low: Array  # (d, count)
     high: Array
-    ceiling: Array  # nothing in the box is higher
+    upper_bound: Array  # nothing in the box is higher
     gain: Array  # (d, count): about how much of the ceiling is owed to the length of each side
 
     def __len__(self) -> int:
         return len(self.owner)
 
     def _arrays(self) -> tuple[Array, ...]:
-        return self.owner, self.low, self.high, self.ceiling, self.gain
+        return self.owner, self.low, self.high, self.upper_bound, self.gain
 
     def __getitem__(self, index: Any) -> "Boxes":
         return Boxes(*(array.take(index, axis=-1) for array in self._arrays()))

@@ -9,7 +9,7 @@ from .._expression.intervals import TWO_SIDED
 from .._numerics.linalg import TINY, Array, chunks, squared_norm
 from .._problem.region import Region
 from .boxes import Boxes
-from .relaxation import Bounds, Relaxation
+from .relaxation import BoxBounds, Relaxation
 from .search.cma_es import FAR, runs_away
 from .search.objective import Objective
 from .search.points import Points
@@ -31,7 +31,7 @@ _SMALLEST_GAP = 1e-15  # for a problem whose values are all zero
 @dataclass(eq=False)
 class Proof:
     best: Points  # for the problems that have a finite point
-    ceilings: Array  # for each problem asked for
+    upper_bounds: Array  # for each problem asked for
 
 
 def allowed_gap(totals: Array) -> Array:
@@ -62,14 +62,14 @@ class BranchAndBound:
             known = known.best(count)
             known = known[known.value > self.values[known.owner]]
             self.values[known.owner], self.moves[:, known.owner] = known.value, known.v
-        self.ceilings, self.spent = np.full(count, -np.inf), np.zeros(count)
+        self.upper_bounds, self.spent = np.full(count, -np.inf), np.zeros(count)
         for block in chunks(len(states), _STATES):
             self._exhaust(self._domain(states[block]))
         values = self.values[states]
         steps = np.minimum(self.steps[states], 10 * np.sqrt(self._tolerance(states)))
         return Proof(
             Points.rough(states, self.moves[:, states], values, steps),
-            np.maximum(self.ceilings[states], values),
+            np.maximum(self.upper_bounds[states], values),
         )
 
     def _domain(self, states: Array) -> Boxes:
@@ -101,7 +101,7 @@ class BranchAndBound:
             self.objective.progress.advance()
             waiting = None
             if 2 * len(queue) > self.round:  # the most promising go first
-                order = np.argsort(self.values[queue.owner] - queue.ceiling)
+                order = np.argsort(self.values[queue.owner] - queue.upper_bound)
                 self._close(queue, order[capacity:])
                 queue, waiting = queue[order[: self.round // 2]], queue[order[self.round // 2 : capacity]]
             queue = self._bounded(self._branch(queue))
@@ -110,13 +110,13 @@ class BranchAndBound:
             values = self.values[states]
             stopped = (self.spent[states] > self.budget) | runs_away(self.moves.take(states, axis=1), values)
             bar[states] = np.where(stopped, np.inf, values + self._tolerance(states))
-            live = (queue.ceiling > bar[queue.owner]) & (queue.gain.max(axis=0) != 0)
+            live = (queue.upper_bound > bar[queue.owner]) & (queue.gain.max(axis=0) != 0)
             self._close(queue, np.flatnonzero(~live))
             queue = queue[np.flatnonzero(live)]
 
     def _close(self, boxes: Boxes, which: Array) -> None:
         """However a box leaves the queue, its ceiling stays on record."""
-        np.maximum.at(self.ceilings, boxes.owner[which], boxes.ceiling[which])
+        np.maximum.at(self.upper_bounds, boxes.owner[which], boxes.upper_bound[which])
 
     def _branch(self, boxes: Boxes) -> Boxes:
         """A few boxes are cut many ways at once, since a round costs the same."""
@@ -148,20 +148,20 @@ class BranchAndBound:
         splittable = (boxes.low < middle) & (middle < boxes.high)
         if self.kinked and (self.spent[boxes.owner].max() > _EASY or not splittable.all()):
             self._take_sides(boxes, bounds)
-        boxes.ceiling = bounds.ceiling
+        boxes.upper_bound = bounds.upper_bound
         boxes.gain = np.where(splittable, bounds.gain, 0.0)
         self.spent += np.bincount(boxes.owner, minlength=len(self.spent))
         values = np.concatenate([self.model.values(bounds.points, boxes.owner), bounds.middles])
         self._try(np.concatenate([bounds.points, middle], axis=1), values, boxes)
         return boxes
 
-    def _take_sides(self, boxes: Boxes, bounds: Bounds) -> None:
+    def _take_sides(self, boxes: Boxes, bounds: BoxBounds) -> None:
         """Bound each side of a kink or a jump by itself. A slanted one then costs no more boxes than a smooth peak."""
         above, below = (self.model.bound(boxes, side) for side in (1, -1))
-        ceiling = np.maximum(above.ceiling, below.ceiling)
-        gain = np.where(above.ceiling > below.ceiling, above.gain, below.gain)
-        bounds.gain = np.where((ceiling < bounds.ceiling) & (gain.max(axis=0) > 0), gain, bounds.gain)
-        bounds.ceiling = np.minimum(bounds.ceiling, ceiling)
+        upper_bound = np.maximum(above.upper_bound, below.upper_bound)
+        gain = np.where(above.upper_bound > below.upper_bound, above.gain, below.gain)
+        bounds.gain = np.where((upper_bound < bounds.upper_bound) & (gain.max(axis=0) > 0), gain, bounds.gain)
+        bounds.upper_bound = np.minimum(bounds.upper_bound, upper_bound)
         z = np.concatenate([above.points, below.points], axis=1)
         self._try(z, self.model.values(z, np.tile(boxes.owner, 2)), boxes)
         self.spent += 2 * np.bincount(boxes.owner, minlength=len(self.spent))

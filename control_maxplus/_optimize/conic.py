@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .._numerics.linalg import EPS, Array, positive
 from .._numerics.progress import Progress
-from .qp import INFEASIBLE, OPTIMAL, OUT_OF_REACH, UNBOUNDED, Instances, Solutions
+from .qp import INFEASIBLE, OPTIMAL, OUT_OF_REACH, UNBOUNDED, Instances, ProgramSolution
 
 _TOLERANCE = 1e-12  # asked of Clarabel, which stops by itself where round-off allows no more
 _VIOLATION = 1e-8  # of a row's terms: what an interior-point method can be held to
@@ -23,14 +23,14 @@ class ConicProgram:
         self.H, self.A, self.C = sparse.csc_matrix(H), sparse.csr_matrix(A), sparse.csr_matrix(C)
         self.blocks, self.slack = blocks, slack
 
-    def solve(self, problems: Instances, offsets: Array, progress: Progress) -> Solutions:
+    def solve(self, problems: Instances, offsets: Array, progress: Progress) -> ProgramSolution:
         count = problems.g.shape[1]
-        found = Solutions.zeros(problems)
+        found = ProgramSolution.zeros(problems)
         for i in range(count):
             answer = self._one(problems[i], offsets[:, i])
             if answer[1] == INFEASIBLE or answer[2] == np.inf:
                 answer = self._one(problems[i].widened(self.slack), offsets[:, i])
-            found.z[:, i], found.status[i], found.doubt[i] = answer
+            found.z[:, i], found.status[i], found.error_estimate[i] = answer
             progress.advance(1)
         return found
 
@@ -65,12 +65,12 @@ class ConicProgram:
             if "DualInfeasible" in str(solution.status):
                 worst = max(np.abs(self.H @ z).max(), np.abs(A @ z + s).max()) * np.abs(g).max()
                 return 0 * g, UNBOUNDED, 0.0 if g @ z > OUT_OF_REACH * worst else np.inf
-            doubt = self._gap(z, s, y, A, b, g, sizes)
-            if doubt < best[2]:
-                best = z, OPTIMAL, doubt
+            error_estimate = self._gap(z, s, y, A, b, g, sizes)
+            if error_estimate < best[2]:
+                best = z, OPTIMAL, error_estimate
             length = float(np.sqrt(abs(z @ (self.H @ z))))
             if (
-                doubt <= _VIOLATION / 10 * (length**2 + abs(g @ z))
+                error_estimate <= _VIOLATION / 10 * (length**2 + abs(g @ z))
                 or not 0 < length < np.inf
                 or length == size
             ):

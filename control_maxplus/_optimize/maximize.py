@@ -24,8 +24,8 @@ class Maxima:
     """For each state. A value is inf where it has no bound, and -inf where no finite point was found."""
 
     values: Array
-    moves: Array
-    ceilings: Array  # inf where nothing is proven
+    v: Array
+    upper_bounds: Array  # inf where nothing is proven
     unsettled: Array  # a search saw signs that it had not found the best
     tried: Array  # a proof was attempted
 
@@ -53,13 +53,13 @@ def maximize(
             )
             best = WarmStarts(search, budget, hints).solve().best(count)
         _record(search, best, start, found)
-    found.ceilings = np.maximum(found.ceilings, found.values)
+    found.upper_bounds = np.maximum(found.upper_bounds, found.values)
     return found
 
 
 def _prove(prover: BranchAndBound, states: Array, found: Maxima, known: Points | None = None) -> Points:
     proof = prover.prove(states, known)
-    found.ceilings[states], found.tried[states] = proof.ceilings, True
+    found.upper_bounds[states], found.tried[states] = proof.upper_bounds, True
     return proof.best
 
 
@@ -75,7 +75,7 @@ def _proven(
         size = np.sqrt(squared_norm(best.v)) + 30 * best.step
         search.scale[best.owner] = np.maximum(size, 0.03 * np.sqrt(np.abs(best.value)))
         tops = best.top(count)
-        finished = ~(found.ceilings - tops > np.maximum(allowed_gap(tops + prover.base), prover.gap))
+        finished = ~(found.upper_bounds - tops > np.maximum(allowed_gap(tops + prover.base), prover.gap))
         finished[best.owner[runs_away(best.v, best.value)]] = True
         if not finished.all():
             known = search.explore(np.flatnonzero(~finished), budget)
@@ -96,7 +96,7 @@ def _record(search: Multistart, best: Points, start: Array, found: Maxima) -> No
     best = best[~unbounded]
     step_back(objective, best, search.scale)
     if len(best):
-        found.moves[:, best.owner], found.values[best.owner] = objective.attained(best.v, best.owner)
+        found.v[:, best.owner], found.values[best.owner] = objective.attained(best.v, best.owner)
     # Overflow was taken for -inf, so it must not be what stopped a climb.
     if objective.lost and len(edge := best[~best.smooth]):
         for offset in directions(objective.d, 4 * objective.d).T:

@@ -30,14 +30,14 @@ Method = Callable[[Array, Array, Array, Array], tuple[Array, Array] | None]
 
 
 @dataclass(slots=True, eq=False)
-class Solutions:
+class ProgramSolution:
     z: Array
     status: Array
-    doubt: Array  # a bound on the error of the objective; inf if even the status is unproven
+    error_estimate: Array  # a bound on the error of the objective; inf if even the status is unproven
     multipliers: Array  # of the rows, positive on an upper bound. For an infeasible problem, Farkas's vector
 
     @classmethod
-    def zeros(cls, problems: "Instances") -> "Solutions":
+    def zeros(cls, problems: "Instances") -> "ProgramSolution":
         count = problems.g.shape[1]
         return cls(
             np.zeros_like(problems.g), np.zeros(count, int), np.zeros(count), np.zeros_like(problems.sizes)
@@ -65,7 +65,7 @@ class _Answer:
     z: Array
     multipliers: Array  # positive on an upper bound; for an infeasible problem, Farkas's vector
     status: int
-    doubt: float
+    error_estimate: float
     accepted: bool
 
 
@@ -87,20 +87,24 @@ class QuadraticProgram:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_workspaces": []}
 
-    def solve(self, problems: Instances, progress: Progress) -> Solutions:
+    def solve(self, problems: Instances, progress: Progress) -> ProgramSolution:
         count = problems.g.shape[1]
         if count == 1:
             progress.advance(1)
             answer = self._one(problems)
-            return Solutions(
-                answer.z, np.array([answer.status]), np.array([answer.doubt]), answer.multipliers
+            return ProgramSolution(
+                answer.z, np.array([answer.status]), np.array([answer.error_estimate]), answer.multipliers
             )
-        found = Solutions.zeros(problems)
+        found = ProgramSolution.zeros(problems)
         pending, window = np.arange(count), 256
         while pending.size:
             first, others = pending[:1], pending[1:window]
             answer = self._one(problems[first])
-            found.z[:, first], found.status[first], found.doubt[first] = answer.z, answer.status, answer.doubt
+            found.z[:, first], found.status[first], found.error_estimate[first] = (
+                answer.z,
+                answer.status,
+                answer.error_estimate,
+            )
             found.multipliers[:, first] = answer.multipliers
             solved = self._share(answer, problems[others], found, others)
             progress.advance(1 + int(solved.sum()))
@@ -111,7 +115,7 @@ class QuadraticProgram:
             window = min(8 * window, 8192) if solved.any() else max(window // 2, 2)
         return found
 
-    def _share(self, answer: _Answer, problems: Instances, found: Solutions, which: Array) -> Array:
+    def _share(self, answer: _Answer, problems: Instances, found: ProgramSolution, which: Array) -> Array:
         """Record the problems that one answer's active set, or its Farkas vector, settles too."""
         solved = np.zeros(len(which), bool)
         if answer.accepted and which.size and answer.status == INFEASIBLE:
@@ -120,8 +124,11 @@ class QuadraticProgram:
             found.multipliers[:, which[solved]] = answer.multipliers
         elif answer.accepted and which.size and answer.status == OPTIMAL:
             z, multipliers = self._on_active_set(answer.multipliers[:, 0], problems)
-            doubt, solved = self._certify(z, multipliers, problems)
-            found.z[:, which[solved]], found.doubt[which[solved]] = z[:, solved], doubt[solved]
+            error_estimate, solved = self._certify(z, multipliers, problems)
+            found.z[:, which[solved]], found.error_estimate[which[solved]] = (
+                z[:, solved],
+                error_estimate[solved],
+            )
             found.multipliers[:, which[solved]] = multipliers[:, solved]
         return solved
 
@@ -139,14 +146,14 @@ class QuadraticProgram:
                 farkas = self._farkas(problem)
                 if self._refutes(farkas, problem)[0]:
                     return _Answer(best.z, farkas, INFEASIBLE, 0.0, True)
-                if best.doubt < np.inf:
+                if best.error_estimate < np.inf:
                     break
             if method == self._nnls and not self.thorough:
                 continue
             answer = self._proximal(method, problem)
             if answer is not None and answer.accepted:
                 return answer
-            if answer is not None and answer.doubt < best.doubt:
+            if answer is not None and answer.error_estimate < best.error_estimate:
                 best = answer
         return best
 
@@ -162,7 +169,7 @@ class QuadraticProgram:
             if found is None:
                 break
             answer, ray = self._checked(*found, problem), (found[0] - z) * (self.h == 0)
-            if best is None or answer.accepted or answer.doubt <= best.doubt:
+            if best is None or answer.accepted or answer.error_estimate <= best.error_estimate:
                 best = answer  # as the damping fades, round-off can spoil the later steps
             if answer.accepted or np.abs(found[0] - z).max() <= _VIOLATION * np.abs(z).max():
                 break
@@ -182,13 +189,13 @@ class QuadraticProgram:
 
     def _checked(self, z: Array, multipliers: Array, problem: Instances) -> _Answer:
         z, multipliers = z[:, None], multipliers[:, None]
-        doubt, accepted = self._certify(z, multipliers, problem)
+        error_estimate, accepted = self._certify(z, multipliers, problem)
         if not accepted[0]:
             polished = self._on_active_set(multipliers[:, 0], problem)
             better, accepted = self._certify(*polished, problem)
-            if accepted[0] or better[0] < doubt[0]:
-                (z, multipliers), doubt = polished, better
-        return _Answer(z, multipliers, OPTIMAL, doubt[0], accepted[0])
+            if accepted[0] or better[0] < error_estimate[0]:
+                (z, multipliers), error_estimate = polished, better
+        return _Answer(z, multipliers, OPTIMAL, error_estimate[0], accepted[0])
 
     def _certify(self, z: Array, multipliers: Array, problems: Instances) -> tuple[Array, Array]:
         """The duality gap with what round-off in the bounds may add, and whether the gap itself is closed."""

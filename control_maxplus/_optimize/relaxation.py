@@ -19,8 +19,8 @@ _DEFINITE = 1e-9  # the least curvature of the effort that is used as such
 
 
 @dataclass(slots=True, eq=False)
-class Bounds:
-    ceiling: Array
+class BoxBounds:
+    upper_bound: Array
     gain: Array  # as in `Boxes`
     points: Array  # (d, count), in the region where that could be arranged
     middles: Array  # the values at the middles; -inf outside the region
@@ -126,7 +126,7 @@ class Relaxation:
             gradients.append((C.T @ miss / (distance + TINY))[None])
         return np.concatenate(values), np.concatenate(gradients)
 
-    def bound(self, boxes: Boxes, side: int = 0) -> Bounds:
+    def bound(self, boxes: Boxes, side: int = 0) -> BoxBounds:
         """With a `side`, only for the part of each box on that side of its first kink or jump."""
         low, high, owner = boxes.low, boxes.high, boxes.owner
         run = Evaluation(self.rows, self.offsets.take(owner, axis=1), low, high, side)
@@ -150,7 +150,9 @@ class Relaxation:
         centred, points = self._best_of_model(model.slope, effort, pull, middle, radius)
         centred += model.level + _MARGIN * terms
         natural = model.top - self._least_effort(middle - self.centres.take(owner, axis=1), radius, owner)
-        ceiling = np.fmin(np.fmin(np.where(centred > -np.inf, centred, np.inf), natural), boxes.ceiling)
+        upper_bound = np.fmin(
+            np.fmin(np.where(centred > -np.inf, centred, np.inf), natural), boxes.upper_bound
+        )
         points = np.fmin(np.fmax(points, low), high)
         if side:  # onto the side, by what the guard is sure to be
             surely = 2 * run.guard.middle - guard.level + inner(guard.slope, points - middle)
@@ -159,8 +161,11 @@ class Relaxation:
             excess, normals = self._constraints(points, owner)
             worst, each = excess.argmax(axis=0), np.arange(len(boxes))
             points = _pushed(points, np.maximum(excess[worst, each], 0), normals[worst, :, each].T, boxes)
-        return Bounds(
-            ceiling, model.gain + np.abs(self.W.diagonal())[:, None] * radius * radius / 8, points, middles
+        return BoxBounds(
+            upper_bound,
+            model.gain + np.abs(self.W.diagonal())[:, None] * radius * radius / 8,
+            points,
+            middles,
         )
 
     def _best_of_model(

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._laws import Checked, Decision, Feedback, Request
+from .._laws import AdaptivePrecision, Decision, Feedback, Request
 from .._laws.interface import TRUSTED
-from .._laws.stage import Stage
+from .._laws.terminal_problem import TerminalProblem
 from .._numerics.errors import ArgumentError, FiniteEscape, warn
 from .._numerics.linalg import EPS, Array, positive, quadratic_form, symmetric
 from .._numerics.progress import Progress
@@ -22,10 +22,10 @@ _SHORT = 1e-6  # a value this far under the payoff's own is its hull's, and not 
 
 
 class DualRoute:
-    """Stands in for a `Checked` law, and is checked against it: where doubling Theta has lost digits, they are
+    """Stands in for a `AdaptivePrecision` law, and is checked against it: where doubling Theta has lost digits, they are
     taken from the direct route."""
 
-    def __init__(self, kernels: Kernels, direct: Checked) -> None:
+    def __init__(self, kernels: Kernels, direct: AdaptivePrecision) -> None:
         kernels.require_plain()
         self.kernels, self.direct, self.terminal, self.flow = kernels, direct, direct.terminal, kernels.flow
         if self.terminal.targeted and kernels.space != 3:
@@ -34,7 +34,7 @@ class DualRoute:
         if not (np.abs(self.Q - kernels.Q) / np.outer(root, root)).max() <= TRUSTED:
             self.Q = kernels.Q
         n = self.flow.problem.n
-        self.stage = Stage(
+        self.stage = TerminalProblem(
             _read_back(self.Q, kernels), self.terminal, np.zeros(n), self.flow.problem.running_size
         )
         self.exact = kernels.space == 3 and self.stage.solver.exact
@@ -53,11 +53,13 @@ class DualRoute:
         values = np.where(sound, own.values, direct.values)
         # Where the dual is the payoff itself, that was the supremum already.
         if space != 3 and np.isfinite(values).all():
-            assert own.ends is not None
+            assert own.final_states is not None
             dual, units = Dual(self.terminal.payoff, space, self.kernels.M), self.flow.problem.weights**-0.5
             hull = values.copy()
             if sound.any():
-                hull[sound] = dual.supremum(self.Q, x[:, sound], own.ends[:, sound], values[sound], units)
+                hull[sound] = dual.supremum(
+                    self.Q, x[:, sound], own.final_states[:, sound], values[sound], units
+                )
             short = hull < values - _SHORT * (size + _SHORT)
             if short.any():
                 advice = "a larger M, space=3" if space == 2 else "space=2 or space=3"

@@ -109,7 +109,7 @@ class Dual(Payoff):
             found = maximize(
                 _with_linear_term(payoff, np.eye(n), 0 * x, np.zeros((n, n)), x, progress), budget
             )
-            values, doubt = found.values, found.unsettled
+            values, error_estimate = found.values, found.unsettled
         else:
             root = inverse_root(M)
             assert root is not None
@@ -117,9 +117,9 @@ class Dual(Payoff):
             terminal = Terminal(payoff, n, [Region()], budget, "function", refusal="it is inside a dual")
             with np.errstate(all="ignore"):
                 optimum = terminal.solver(Reach(root)).solve(Batch(x, np.abs(x), progress))
-            values, doubt = optimum.values, optimum.flags & (Flag.UNSETTLED | Flag.BLIND) > 0
-        if doubt.any() and not nested:
-            point = arguments.show(x[:, doubt.argmax()])
+            values, error_estimate = optimum.values, optimum.flags & (Flag.UNSETTLED | Flag.BLIND) > 0
+        if error_estimate.any() and not nested:
+            point = arguments.show(x[:, error_estimate.argmax()])
             warn(f"the search for the dual had not settled, or found no finite point, at {point}")
         return sign * values + 0.0
 

@@ -9,7 +9,7 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._envelope.argument import read_payoff
+from .._envelope.argument import parse_payoff
 from .._expression.function import evaluate
 from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array, quadratic_form
@@ -62,7 +62,7 @@ def grid_value_iteration(
     array([5., 2., 0., 1., 5.])
     """
     problem = constant_statement(sys, Phi, gamma, "grid_value_iteration").problem(1)
-    terminal, horizon = read_payoff(payoff, problem), arguments.whole_number(horizon, "horizon")
+    terminal, horizon = parse_payoff(payoff, problem), arguments.whole_number(horizon, "horizon")
     states, inputs = _axes(states, "states", problem.n), _axes(inputs, "inputs", problem.m)
     _check_size(math.prod(map(len, states)), math.prod(map(len, inputs)), problem.n, horizon)
     x, w = _nodes(states), _nodes(inputs)

@@ -28,7 +28,7 @@ Constraints: TypeAlias = "Constraint | Sequence[Constraint]"
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class LimitRows:
     """lower <= G [x; u] <= upper."""
 
     G: Array
@@ -37,14 +37,14 @@ class Rows:
     names: tuple[str, ...]  # of the argument that each row came from
 
     @classmethod
-    def of(cls, G: Array, lower: Array, upper: Array, name: str) -> "Rows":
+    def of(cls, G: Array, lower: Array, upper: Array, name: str) -> "LimitRows":
         if ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
             raise ArgumentError(f"{name} cannot be met: every lower bound must be at most its upper bound")
         used = np.isfinite(lower) | np.isfinite(upper)
         return cls(G[used], lower[used], upper[used], (name.partition(" ")[0],) * int(used.sum()))
 
     @classmethod
-    def joined(cls, parts: Sequence["Rows"], width: int) -> "Rows":
+    def joined(cls, parts: Sequence["LimitRows"], width: int) -> "LimitRows":
         if len(parts) == 1:
             return parts[0]
         return cls(
@@ -66,7 +66,7 @@ class Limits:
     n: int
 
     @classmethod
-    def of(cls, steps: Sequence[Rows], n: int, m: int) -> "Limits | None":
+    def of(cls, steps: Sequence[LimitRows], n: int, m: int) -> "Limits | None":
         width = max(len(rows.G) for rows in steps)
         if not width:
             return None
@@ -146,7 +146,7 @@ class LimitReader:
     def width(self) -> int:
         return self.n + self.integrators + self.m
 
-    def bounds(self, value: Any, name: str, reference: Array | None = None) -> Rows:
+    def bounds(self, value: Any, name: str, reference: Array | None = None) -> LimitRows:
         """Read `input_limits` or `state_limits`. `reference` is that of the same signals, with the step first."""
         lower, upper = read_bounds(value, name)
         G = np.eye(self.width)
@@ -157,15 +157,15 @@ class LimitReader:
             G = G[: self.n + whole * self.integrators]
         lower, upper = sized_bounds(lower, upper, len(G), name)
         warn_of_scipy_layout(value, name, lower, upper, reference)
-        return Rows.of(G, lower, upper, name)
+        return LimitRows.of(G, lower, upper, name)
 
-    def __call__(self, value: Any, name: str) -> Rows:
+    def __call__(self, value: Any, name: str) -> LimitRows:
         """`constraints`: one, or a list."""
         single = isinstance(value, tuple) and len(value) == 4 and isinstance(value[0], type)
         members = (
             [] if value is None else value if isinstance(value, list | tuple) and not single else [value]
         )
-        return Rows.joined([self._constraint(member, name) for member in members], self.width)
+        return LimitRows.joined([self._constraint(member, name) for member in members], self.width)
 
     def terminal(self, value: Any) -> Region:
         rows, n = self(value, "terminal_constraints"), self.n + self.integrators
@@ -176,7 +176,7 @@ class LimitReader:
             )
         return polyhedron(rows.G[:, :n], rows.lower, rows.upper)
 
-    def _constraint(self, member: Any, name: str) -> Rows:
+    def _constraint(self, member: Any, name: str) -> LimitRows:
         if isinstance(member, LinearConstraint):
             member = LinearConstraint, member.A, member.lb, member.ub
         elif isinstance(member, NonlinearConstraint):
@@ -201,7 +201,7 @@ class LimitReader:
         lower, upper = (
             arguments.sized(side, len(G), f"a bound of {name}") - offset for side in (lower, upper)
         )
-        return Rows.of(G, lower, upper, name)
+        return LimitRows.of(G, lower, upper, name)
 
     def _affine(self, function: Callable[..., Any], name: str) -> tuple[Array, Array]:
         """Return the matrix and the offset of a linear function: f(x, u), as control.optimal calls it, or f(x)."""

@@ -9,7 +9,7 @@ import numpy as np
 from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array
 from . import arguments, plant
-from .limits import LimitReader, Limits, Linearizer, Rows
+from .limits import LimitReader, LimitRows, Limits, Linearizer
 from .problem import COST, PAYOFF, Convention, Problem, Signals, reference_defect
 from .region import Region
 from .varying import MAX_VARYING_STEPS, Series, Varying, common_period, refuse_bare_function, vector_series
@@ -27,7 +27,7 @@ class Statement:
     signals: Signals | None
     sums: Array | None = None  # the C of integral action
     discount: float = 1.0
-    bounds: list[Rows] = field(default_factory=list)
+    bounds: list[LimitRows] = field(default_factory=list)
     final: Region = Region()  # from terminal_constraints
 
     @property
@@ -122,10 +122,11 @@ class Statement:
     def _limits(self, problem: Problem, start: int, count: int) -> Limits | None:
         series, width = self.data.get("constraints"), problem.n + problem.m
         if series is None:
-            steps = [Rows.joined(self.bounds, width)]
+            steps = [LimitRows.joined(self.bounds, width)]
         else:
             steps = [
-                Rows.joined([*self.bounds, rows], width) for rows in self._through_end(series, start, count)
+                LimitRows.joined([*self.bounds, rows], width)
+                for rows in self._through_end(series, start, count)
             ]
         return Limits.of(steps, problem.n, problem.m)
 

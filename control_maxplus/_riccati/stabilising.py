@@ -36,7 +36,7 @@ class Stabilising:
     error: float = 0.0  # the relative size of the last correction, where there was one
     _reported: bool = False
 
-    def report_doubt(self) -> None:
+    def warn_if_inaccurate(self) -> None:
         """Warn once. Left to those who answer with it, since a mere shift need not be accurate."""
         if self.error > _WARNED_ERROR and not self._reported:
             warn(_doubt(self))

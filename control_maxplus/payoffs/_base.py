@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._expression.function import BatchFunction, evaluate
 from .._expression.symbols import SymbolArray, is_symbolic
-from .._expression.tape import Unreadable
+from .._expression.tape import Untraceable
 from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array
 from .._problem import arguments
@@ -38,7 +38,7 @@ class Payoff:
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to the methods below
     _size: int | None = None  # the number of states, where the payoff itself fixes it
     _costly = False  # each value is itself a search
-    _unread = False  # it holds a plain function
+    _untraced = False  # it holds a plain function
     _terms = 1
     _depth = 0
 
@@ -48,7 +48,7 @@ class Payoff:
 
     def _symbolic(self, x: Any) -> Any:
         """The value at one state of symbols."""
-        raise Unreadable(f"{self!r} is only ever called with numbers")
+        raise Untraceable(f"{self!r} is only ever called with numbers")
 
     def _range(self) -> tuple[float, float]:
         """Bounds that hold at every state."""
@@ -62,7 +62,7 @@ class Payoff:
         for part, step in zip(parts, deeper, strict=False):
             self._size = self._size or part._size
             self._costly |= part._costly
-            self._unread |= part._unread
+            self._untraced |= part._untraced
             self._terms += part._terms
             self._depth = max(self._depth, part._depth + step)
         if self._terms > MAX_TERMS or self._depth > _MAX_DEPTH:
@@ -114,7 +114,7 @@ def _is_number(value: Any) -> bool:
 class Plain(Payoff):
     """A function as the user wrote it."""
 
-    _unread = True
+    _untraced = True
 
     def __init__(self, function: Function, name: str) -> None:
         self.batch = BatchFunction(function, name)

@@ -240,7 +240,7 @@ class Opaque(Payoff):
     def __init__(self, f: Function) -> None:
         self.f = as_payoff(f, "f")
         self._inherit([self.f], [True])
-        self._unread = False
+        self._untraced = False
 
     def _check(self, n: int) -> None:
         self.f._check(n)

@@ -157,9 +157,9 @@ def test_concave_norm_in_sixty_states(rng):
     v, miss = np.linalg.lstsq(L, end - centre, rcond=None)[0], end - payoff.inner.center
     slope, kink = -2 * np.sign(miss), np.abs(miss) < 1e-8
     slope[kink] = np.linalg.lstsq(L[kink].T, v - L[~kink].T @ slope[~kink], rcond=None)[0].clip(-2, 2)
-    ceiling = base + slope @ (centre - payoff.inner.center) + slope @ L @ L.T @ slope / 2
+    upper_bound = base + slope @ (centre - payoff.inner.center) + slope @ L @ L.T @ slope / 2
     assert reg.exact
-    assert_allclose([earned, ceiling], reg.value(x), rtol=1e-10)
+    assert_allclose([earned, upper_bound], reg.value(x), rtol=1e-10)
 
 
 def test_a_minimum_of_costs_is_exact():

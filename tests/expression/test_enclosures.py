@@ -10,7 +10,7 @@ import control_maxplus as cm
 from control_maxplus._expression.intervals import Evaluation
 from control_maxplus._expression.normalize import graph_of
 from control_maxplus._expression.symbols import ELEMENTARY
-from control_maxplus._expression.tape import Unreadable
+from control_maxplus._expression.tape import Untraceable
 from control_maxplus._expression.trace import trace
 from control_maxplus.payoffs._recognition import recognize
 
@@ -56,7 +56,7 @@ def read(text):
     function = eval(f"lambda x: {text}")
     try:
         return function, graph_of(trace(function, 2), 2)
-    except Unreadable:  # as where a constant part is inf or NaN
+    except Untraceable:  # as where a constant part is inf or NaN
         return function, None
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._expression.function import BatchFunction, probing_context
 from .._expression.graph import Graph
 from .._expression.normalize import graph_of
-from .._expression.tape import Unreadable
+from .._expression.tape import Untraceable
 from .._expression.trace import Trace, trace
 from .._numerics.linalg import Array
 from ._base import Combination, Payoff, Plain, Scaled
@@ -19,7 +19,7 @@ _REREAD = 2000
 
 
 @dataclass(eq=False)
-class Reading:
+class TracedFunction:
     function: BatchFunction
     outputs: Array | None  # the matrix through which it sees the state
     trace: Trace
@@ -44,55 +44,57 @@ class Reading:
             return self.holds_at(self.probes)
         try:
             return trace(self.function.function, self.graph.n) == self.trace
-        except Unreadable:
+        except Untraceable:
             return False
 
 
-class Reader:
+class Tracer:
     """Replaces each plain function by its structure, or else marks it as opaque."""
 
     def __init__(self, refusal: str | None = None) -> None:
-        self.readings: list[Reading] = []
+        self.traced_functions: list[TracedFunction] = []
         self.obstacles: list[str] = []  # what kept each of the others from being read
         self._refusal = refusal
 
-    def read(self, payoff: Payoff, probes: Array, outputs: Array | None = None) -> Payoff:
+    def traced(self, payoff: Payoff, probes: Array, outputs: Array | None = None) -> Payoff:
         """`probes` are states at which the function is known to be defined."""
-        if not payoff._unread:
+        if not payoff._untraced:
             return payoff
         if isinstance(payoff, Scaled):
-            return Scaled(self.read(payoff.inner, probes, outputs), payoff.factor, payoff.offset)
+            return Scaled(self.traced(payoff.inner, probes, outputs), payoff.factor, payoff.offset)
         if isinstance(payoff, Combination):
-            return type(payoff)([self.read(piece, probes, outputs) for piece in payoff.pieces])
+            return type(payoff)([self.traced(piece, probes, outputs) for piece in payoff.pieces])
         if isinstance(payoff, OfOutput):
             C = payoff.C
-            return OfOutput(C, self.read(payoff.f, C @ probes, C if outputs is None else C @ outputs))
+            return OfOutput(C, self.traced(payoff.f, C @ probes, C if outputs is None else C @ outputs))
         assert isinstance(payoff, Plain)
         try:
             return self._function(payoff.batch, probes, outputs)
         except Exception as error:  # reading must never fail a call that a search could answer
             self.obstacles.append(
-                str(error) if isinstance(error, Unreadable) else f"reading it raised {error!r}"
+                str(error) if isinstance(error, Untraceable) else f"reading it raised {error!r}"
             )
             return Opaque(payoff)
 
     def _function(self, function: BatchFunction, probes: Array, outputs: Array | None) -> Payoff:
         if self._refusal:
-            raise Unreadable(self._refusal)
+            raise Untraceable(self._refusal)
         record = trace(function.function, len(probes))
-        reading = Reading(function, outputs, record, graph_of(record, len(probes)), probes)
+        reading = TracedFunction(function, outputs, record, graph_of(record, len(probes)), probes)
         if not reading.holds_at(probes):
-            raise Unreadable(DISAGREES)
+            raise Untraceable(DISAGREES)
         with np.errstate(all="ignore"):
             payoff = recognize(reading.graph)
-        self.readings.append(reading)
+        self.traced_functions.append(reading)
         return payoff
 
     def is_current(self) -> bool:
-        return all(reading.is_current() for reading in self.readings)
+        return all(reading.is_current() for reading in self.traced_functions)
 
     def holds_at(self, ends: Array) -> bool:
-        return all(one.holds_at(ends if one.outputs is None else one.outputs @ ends) for one in self.readings)
+        return all(
+            one.holds_at(ends if one.outputs is None else one.outputs @ ends) for one in self.traced_functions
+        )
 
 
 DISAGREES = "its formula and its values differ: leave out tests of type, random numbers and points where it is undefined"

@@ -35,7 +35,7 @@ _SAMPLED = 3  # final states of a batch at which the function itself is asked
 _ORDINARY = 1e200  # a squared state below this overflows in no shortcut
 
 
-class Misread(Exception):
+class TraceMismatch(Exception):
     """A function and the graph that was read from it disagree at an answer."""
 
 
@@ -50,7 +50,7 @@ def law_for(flow: Flow, terminal: Terminal, soft: bool = False) -> Law:
     return GeneralLaw(flow, terminal, soft)
 
 
-class Checked:
+class AdaptivePrecision:
     def __init__(self, flow: Flow, terminal: Terminal) -> None:
         self.stated, self.terminal, self.horizon = flow, terminal, flow.horizon
         self.flow = flow if flow.horizon == math.inf else _without_ignored_modes(flow, terminal)
@@ -131,7 +131,7 @@ class Checked:
             raise (self._escaped() if isinstance(failure, FiniteEscape) else failure) from None
 
     def _is_bounded(self) -> bool:
-        return self.terminal.ceiling < math.inf and self.stated.problem.concave
+        return self.terminal.upper_bound < math.inf and self.stated.problem.concave
 
     def _escaped(self) -> Exception:
         limited = self.stated.problem.limits is not None and not self._is_bounded()
@@ -158,10 +158,10 @@ class Checked:
         pending: Any = slice(None)
         rungs = self._rungs(lambda law: law.decide(x[:, pending], step, request))
         best = next(rungs)
-        if not (best.doubt.max() <= TRUSTED and best.values.max() < np.inf):
+        if not (best.error_estimate.max() <= TRUSTED and best.values.max() < np.inf):
             best = self._weighed(best).in_doubles()
             pending, request = (
-                np.flatnonzero(best.doubt > TRUSTED),
+                np.flatnonzero(best.error_estimate > TRUSTED),
                 replace(request, progress=request.progress.share(math.inf)),
             )
             for rung, found in enumerate(rungs if pending.size else ()):
@@ -175,33 +175,37 @@ class Checked:
     def _weighed(self, decision: Decision) -> Decision:
         unbounded = decision.values == np.inf
         impossible = np.isnan(decision.values) | (unbounded & (unbounded.any() and self._is_bounded()))
-        decision.doubt = np.where(impossible | np.isnan(decision.doubt), np.inf, decision.doubt)
+        decision.error_estimate = np.where(
+            impossible | np.isnan(decision.error_estimate), np.inf, decision.error_estimate
+        )
         return decision
 
     def _final(self, decision: Decision) -> Decision:
         top = decision.values.max(initial=-np.inf)
         if not top < np.inf:
-            proven = ((decision.values == np.inf) & (decision.doubt < 1)).any()
+            proven = ((decision.values == np.inf) & (decision.error_estimate < 1)).any()
             raise self.unbounded() if proven else self._unresolved()
         if (
             top > 0
             and self.stated.problem.convention.sign < 0
-            and self.terminal.ceiling <= 0
+            and self.terminal.upper_bound <= 0
             and self._is_bounded()
         ):
             # A cost that is zero must not come out as -1e-17.
             decision.values = np.minimum(decision.values, 0.0)
-        if self.terminal.reader.readings and decision.ends is not None:
+        if self.terminal.tracer.traced_functions and decision.final_states is not None:
             stride = len(decision.values) // _SAMPLED + 1
-            ends, finite = decision.ends[:, ::stride], decision.values[::stride] > -np.inf
-            if not self.terminal.reader.holds_at(precise.rounded(ends[:, finite])):
-                raise Misread
+            ends, finite = decision.final_states[:, ::stride], decision.values[::stride] > -np.inf
+            if not self.terminal.tracer.holds_at(precise.rounded(ends[:, finite])):
+                raise TraceMismatch
         return decision
 
     def _best(self, ask: Callable[[Law], T], summary: Callable[[T], Decision], swept: int) -> T:
         rungs = self._rungs(ask, swept)
         best = next(rungs)
-        for rung, found in enumerate(rungs if self._weighed(summary(best)).doubt[0] > TRUSTED else ()):
+        for rung, found in enumerate(
+            rungs if self._weighed(summary(best)).error_estimate[0] > TRUSTED else ()
+        ):
             better, more = _verdict(summary(best), np.zeros(1, int), self._weighed(summary(found)), rung)
             best = found if better[0] else best
             if not more[0]:
@@ -224,7 +228,7 @@ class Checked:
 
     def feedback(self, steps: int) -> Feedback:
         summary = lambda found: Decision(
-            -np.abs(found.hessians[:1]).sum(axis=(1, 2)), np.array([found.doubt])
+            -np.abs(found.hessians[:1]).sum(axis=(1, 2)), np.array([found.error_estimate])
         )
         return self._best(lambda law: law.feedback(steps), summary, steps)
 
@@ -241,8 +245,8 @@ class Checked:
         found = shortcut(x) if shortcut and np.vdot(x, x) < _ORDINARY else None
         if found is None:
             return None
-        if found[1] is not None and not self.terminal.reader.holds_at(found[1][:, None]):
-            raise Misread
+        if found[1] is not None and not self.terminal.tracer.holds_at(found[1][:, None]):
+            raise TraceMismatch
         return found[0]
 
     def follow(self, x: Array, step: int, costates: Array) -> Array | None:
@@ -264,7 +268,7 @@ class Checked:
         for name in ("_soft", "_unlimited"):
             with contextlib.suppress(ValueError, FiniteEscape, Unresolved), np.errstate(all="ignore"):
                 found = getattr(self, name).decide(x, step, Request(Progress(), inputs=True, values=False))
-                if np.isfinite(found.values + found.doubt).all() and np.isfinite(found.inputs).all():
+                if np.isfinite(found.values + found.error_estimate).all() and np.isfinite(found.inputs).all():
                     return found.inputs
         return None
 
@@ -274,7 +278,11 @@ def _verdict(best: Decision, which: Array, found: Decision, rung: int) -> tuple[
 
     More digits are tried while they help. A doubt that they leave as it was, with the value, lies in the data.
     """
-    before, after, values = np.nan_to_num(best.doubt[which], nan=np.inf), found.doubt, best.values[which]
+    before, after, values = (
+        np.nan_to_num(best.error_estimate[which], nan=np.inf),
+        found.error_estimate,
+        best.values[which],
+    )
     with np.errstate(invalid="ignore"):
         same = (found.values == values) | (
             np.abs(found.values - values) <= np.minimum(before, 1) * np.abs(found.values)

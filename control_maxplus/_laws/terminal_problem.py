@@ -35,7 +35,7 @@ _WHOLE_STATE = 1e-3
 _FEW = 8  # states. For more, decimal arithmetic is first tried on the propagator alone
 
 
-class Stage:
+class TerminalProblem:
     """`origin` is the reference at the end, and `units` the reach of the whole horizon in each state."""
 
     def __init__(
@@ -137,46 +137,50 @@ class Stage:
             self._shared[request.bounds] = self.solver.solve(batch)
         zero = np.zeros(1)
         one = self._decision(self._shared[request.bounds], sizes, zero, zero, zero)
-        assert one.ceilings is not None
+        assert one.upper_bounds is not None
         decision = one.repeated(x.shape[1])
         own = self.quadratic.decision(x)
-        decision.ceilings = own.values + one.ceilings if request.bounds or one.flags else None
+        decision.upper_bounds = own.values + one.upper_bounds if request.bounds or one.flags else None
         if not one.flags:
             decision.flags = None
         own.values += one.values
-        own.doubt += one.doubt
-        decision.values, decision.doubt = own.values, own.doubt
+        own.error_estimate += one.error_estimate
+        decision.values, decision.error_estimate = own.values, own.error_estimate
         return decision
 
     def _decision(
         self, optimum: Optimum, sizes: Array, quadratic: Array, terms: Array, running: Array
     ) -> Decision:
         """The errors in P, F and L each move the value by the terms that they multiply."""
-        weight, squares, finite = self.weight, squared_norm(optimum.moves), np.isfinite(optimum.values)
-        costates = self.to_costates.dot(optimum.moves)
+        weight, squares, finite = self.weight, squared_norm(optimum.v), np.isfinite(optimum.values)
+        costates = self.to_costates.dot(optimum.v)
         slopes = np.abs(costates)
-        values, ceilings = quadratic + weight * optimum.values, quadratic + weight * optimum.ceilings
+        values, upper_bounds = quadratic + weight * optimum.values, quadratic + weight * optimum.upper_bounds
         error = max(self.stretch.error, 4 * EPS)
         felt = error * self.lengths.dot(slopes) * (np.sqrt(terms * weight) + weight * np.sqrt(squares))
         moved = inner(slopes, sizes)
         # Of the many costates, one may lean on a state that is barely reached.
         if self.factor.rank < len(sizes):
-            moved = np.minimum(moved, inner(np.abs(self._least_costates.dot(optimum.moves)), sizes))
-        own = optimum.doubt + error * moved
-        doubt = self._doubt(values, quadratic, terms, running, squares, felt, own)
+            moved = np.minimum(moved, inner(np.abs(self._least_costates.dot(optimum.v)), sizes))
+        own = optimum.error_estimate + error * moved
+        error_estimate = self._doubt(values, quadratic, terms, running, squares, felt, own)
         if not finite.all() or not weight:
             if (~finite & (squares == np.inf)).any():
                 raise beyond_floating_point()
             values = np.where(finite, values, optimum.values)
-            ceilings = np.where(
-                np.isfinite(optimum.ceilings) | (finite & (weight == 0)),
-                np.fmax(ceilings, values),
-                optimum.ceilings,
+            upper_bounds = np.where(
+                np.isfinite(optimum.upper_bounds) | (finite & (weight == 0)),
+                np.fmax(upper_bounds, values),
+                optimum.upper_bounds,
             )
-            doubt = np.where(
-                finite, doubt, np.where(optimum.doubt < np.inf, self.stretch.error / SOFT, np.inf)
+            error_estimate = np.where(
+                finite,
+                error_estimate,
+                np.where(optimum.error_estimate < np.inf, self.stretch.error / SOFT, np.inf),
             )
-        return Decision(values, doubt, None, ceilings, optimum.flags, optimum.ends, costates)
+        return Decision(
+            values, error_estimate, None, upper_bounds, optimum.flags, optimum.final_states, costates
+        )
 
     def _doubt(
         self,
@@ -206,7 +210,7 @@ class Stage:
             answers.append(best := max(branches, key=lambda answer: answer.value))
             leads = [float(best.value - one.value) if one.value != best.value else 0.0 for one in branches]
             doubts[i] = max(
-                np.inf if one.doubt == np.inf else one.doubt - lead
+                np.inf if one.error_estimate == np.inf else one.error_estimate - lead
                 for one, lead in zip(branches, leads, strict=True)
             )
             batch.progress.advance(1)
@@ -226,9 +230,15 @@ class Stage:
         pull = self.lengths.dot(slopes) * self.weight**0.5
         felt = self.stretch.error * pull * (np.sqrt(terms) + pull)
         moved = self.stretch.error * inner(slopes, batch.sizes)
-        doubt = self._doubt(values, rounded(quadratic), terms, running, squares, felt, doubts + moved)
-        doubt = np.where(finite, doubt, np.where(doubts < np.inf, self.stretch.error / SOFT, np.inf))
-        return Decision(values, doubt, None, values.copy(), np.zeros(len(values), np.uint8), ends, costates)
+        error_estimate = self._doubt(
+            values, rounded(quadratic), terms, running, squares, felt, doubts + moved
+        )
+        error_estimate = np.where(
+            finite, error_estimate, np.where(doubts < np.inf, self.stretch.error / SOFT, np.inf)
+        )
+        return Decision(
+            values, error_estimate, None, values.copy(), np.zeros(len(values), np.uint8), ends, costates
+        )
 
     def resolved(self) -> bool:
         """Whether these digits are enough to see what the free moves really cost."""
