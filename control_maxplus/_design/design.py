@@ -1,31 +1,21 @@
 """A statement with its terminal cost and target: the solution from step 0, and those of later windows."""
 
-from collections.abc import Sequence
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .._envelope import Terminal
 from .._envelope.argument import parse_payoff, shown, with_input
+from .._laws import AdaptivePrecision
 from .._numerics.cache import BoundedCache
 from .._numerics.errors import warn
 from .._numerics.linalg import Array
-from .._optimize.search.budget import Budget
 from .._paper.dual_route import DualRoute
 from .._paper.kernels import Kernels
-from .._problem.problem import Problem
 from .._problem.statement import Statement
 from .._riccati.flow import Flow
-from ..payoffs._base import Function
-from ..targets import Target
-from ..targets._sets import regions_of
 from .controller import Schedule
 from .solution import Solution
-
-TerminalCost: TypeAlias = Function | ArrayLike | None
-Targets: TypeAlias = Target | Sequence[Target] | None
+from .terminal import Targets, TerminalCost, final_reference, terminal_of
 
 
 class Design:
@@ -50,7 +40,9 @@ class Design:
             else np.array(payoff.toarray() if hasattr(payoff, "toarray") else payoff)
         )
         self._typed = payoff if self._matrix is None else self._matrix
-        self.solution = Solution(flow, terminal, progress, None if dual is None else partial(DualRoute, dual))
+        self.solution = Solution(
+            flow, terminal, progress, AdaptivePrecision if dual is None else partial(DualRoute, dual)
+        )
         function = None if payoff is None else with_input(terminal.typed)
         if function is not None and function.gains_from_input(terminal.probes, problem.convention.sign):
             warn(
@@ -74,7 +66,7 @@ class Design:
         flow, terminal = Flow(self.statement.problem(first.horizon, start), first.horizon), first.terminal
         if self._matrix is not None:
             terminal = terminal.with_payoff(
-                parse_payoff(self._matrix, flow.problem, _final_reference(flow.problem, flow.horizon))
+                parse_payoff(self._matrix, flow.problem, final_reference(flow.problem, flow.horizon))
             )
         return Solution(flow, terminal, False)
 
@@ -98,34 +90,3 @@ class Design:
             return [*lines, "solved by branch and bound; bounds(x) gives the proof"]
         reasons = "; ".join(dict.fromkeys(terminal.tracer.obstacles)) or "it is Opaque"
         return [*lines, f"solved by search, without a proof. The function was not read: {reasons}"]
-
-
-def terminal_of(
-    statement: Statement,
-    problem: Problem,
-    horizon: float,
-    payoff: TerminalCost,
-    target: Targets,
-    effort: float = 1.0,
-    read: bool = True,
-) -> Terminal:
-    regions = (
-        [statement.final]
-        if target is None
-        else [region & statement.final for region in regions_of(target, problem.n)]
-    )
-    typed = parse_payoff(payoff, problem, _final_reference(problem, horizon))
-    return Terminal(
-        typed,
-        problem.n,
-        regions,
-        Budget(effort),
-        problem.convention.terminal,
-        None if read else "it is only evaluated",
-    )
-
-
-def _final_reference(problem: Problem, horizon: float) -> Array | None:
-    return (
-        None if problem.reference is None else problem.state_origin(0 if horizon == np.inf else int(horizon))
-    )

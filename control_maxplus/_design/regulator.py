@@ -18,6 +18,7 @@ from .cross_check import CrossCheck, cross_check
 from .design import Design
 from .gains import Gains
 from .simulation import check_length, response
+from .solution import Solution
 
 if TYPE_CHECKING:
     from .fundamental import FundamentalSolution
@@ -379,8 +380,8 @@ class Regulator(Sequence[Array]):
         return "\n".join(lines)
 
 
-def design_of(reg: Regulator) -> Design:
+def solution_of(reg: Regulator) -> Solution:
     """The way in for comparisons and plots."""
     if not isinstance(reg, Regulator):
         raise ArgumentError(f"reg must be a Regulator, as maxplus_dlqr returns, not {type(reg).__name__}")
-    return reg._design
+    return reg._solution

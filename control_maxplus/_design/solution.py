@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from .._riccati.flow import Flow
 from ..payoffs._tracing import DISAGREES
 
 T = TypeVar("T")
+LawType = Callable[[Flow, Terminal], AdaptivePrecision]
 
 WARNED = 1e-6  # the relative doubt beyond which an answer comes with a warning
 _ZERO = 1e-2  # a value below `LEAST_VALUE` with less doubt than this is zero, to fourteen places
@@ -96,7 +97,7 @@ class Answers:
 
 
 def _share(error_estimate: float) -> str:
-    return f"up to {doubt:.0e} of its size" if error_estimate < 1 else "as much as its own size"
+    return f"up to {error_estimate:.0e} of its size" if error_estimate < 1 else "as much as its own size"
 
 
 class Solution:
@@ -107,14 +108,16 @@ class Solution:
         flow: Flow,
         terminal: Terminal,
         progress: bool,
-        route: Callable[[AdaptivePrecision], Any] | None = None,
+        law_type: LawType = AdaptivePrecision,
     ) -> None:
         self.flow, self.problem, self.horizon = flow, flow.problem, flow.horizon
-        self.progress, self._route = progress, route
+        self.progress, self._law_type = progress, law_type
         self.terminal = terminal
         self._failure: Exception | None = None
         self._feedback: dict[int, Feedback] = {}
-        self.stationary = self.horizon == math.inf and route is None and self.problem.limits is None
+        self.stationary = (
+            self.horizon == math.inf and law_type is AdaptivePrecision and self.problem.limits is None
+        )
         if self.stationary and terminal.is_zero and self.problem.convention is COST:
             steady_state(flow)  # most such designs want K, S and E, and never a law
         else:
@@ -127,17 +130,17 @@ class Solution:
     def _adopt(self, terminal: Terminal) -> None:
         self.terminal, self._failure, self._feedback = terminal, None, {}
         try:
-            law = AdaptivePrecision(self.flow, terminal)
+            law = self._law_type(self.flow, terminal)
         except (UnboundedError, ConvergenceError, Undefined, TraceMismatch) as error:
             if not terminal.tracer.traced_functions:
                 raise
             # A function's errors appear when a value is first needed, whether or not it could be read.
-            law = AdaptivePrecision(self.flow, terminal.with_payoff(terminal.typed, DISAGREES))
+            law = self._law_type(self.flow, terminal.with_payoff(terminal.typed, DISAGREES))
             if isinstance(error, Undefined | TraceMismatch):
                 self.terminal = law.terminal
             else:
                 self._failure = error
-        self.law = law if self._route is None else self._route(law)
+        self.law = law
 
     def refresh(self) -> None:
         if self.terminal.tracer.traced_functions and not self.terminal.tracer.is_current():
@@ -179,6 +182,16 @@ class Solution:
         found.require_feasible(x, self)
         assert found.inputs is not None
         return found.inputs
+
+    def values(self, x: Array, step: int = 0) -> Array:
+        """Return the user's values at states given as columns. They are infinite where nothing is feasible."""
+        return self.answers(x, step).values
+
+    def inputs_or_nan(self, x: Array, step: int) -> Array:
+        """Return the inputs at states given as columns, with NaN where nothing is feasible."""
+        inputs = self.answers(x, step, inputs=True, values=False).inputs
+        assert inputs is not None
+        return inputs
 
     def answers(
         self,

@@ -58,7 +58,9 @@ class AdaptivePrecision:
         self._shortcuts = BoundedCache(flow.problem.order**2 * 100)
         self.law = next(self._rungs(lambda law: law))  # the first that can be built
         if self.law.needs_offset:
-            self.offset()
+            AdaptivePrecision.offset(
+                self
+            )  # raises if the horizons have no limit. A subclass is not ready yet
 
     @property
     def exact(self) -> bool:

@@ -15,10 +15,10 @@ from .._riccati import recursion
 from .._riccati.flow import Flow
 from .._riccati.propagator import Propagator
 from .._riccati.rollout import Rollout
-from .interface import TRUSTED, Decision, Feedback, Law, Plan, Request, not_affine, scale_of
+from .interface import TRUSTED, Decision, Feedback, Law, Plan, Request, Shortcut, not_affine, scale_of
 from .pinned import pinned_feedback
 from .replay import running_payoff
-from .shortcuts import BestPiece, Shortcut
+from .shortcuts import BestPiece
 from .terminal_problem import TerminalProblem
 
 # A direction with less reach than this would need a correction larger than the miss is worth.

@@ -17,8 +17,8 @@ from .._problem.region import FEASIBLE
 from .._riccati.critical import too_small, unbounded
 from .._riccati.flow import Flow
 from .._riccati.steady import Steady
-from .interface import Decision, Feedback, Law, Plan, Request
-from .shortcuts import AffineShortcut, Shortcut
+from .interface import Decision, Feedback, Law, Plan, Request, Shortcut
+from .shortcuts import AffineShortcut
 from .terminal_problem import TerminalProblem
 from .value import QuadraticValue
 

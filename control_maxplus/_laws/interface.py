@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from .._numerics.precise import rounded
 from .._numerics.progress import Progress
 from .._problem.problem import Problem
 
-if TYPE_CHECKING:
-    from .shortcuts import Shortcut
+# From one state: the input and the final state, which is None if no function needs to be asked about it.
+Shortcut = Callable[[Array], tuple[Array, Array | None] | None]
 
 TRUSTED = 1e-8  # an answer with less relative doubt needs no more digits
 # A value is judged against itself, but where it is near zero against this share of its honest parts,
@@ -127,7 +127,7 @@ class Law(ABC):
     def feedback(self, steps: int) -> Feedback:
         raise not_affine()
 
-    def shortcut(self, step: int) -> "Shortcut | None":
+    def shortcut(self, step: int) -> Shortcut | None:
         return None
 
     def follow(self, x: Array, step: int, costates: Array) -> Array | None:

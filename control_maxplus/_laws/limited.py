@@ -30,8 +30,7 @@ from .._problem.region import Region
 from .._riccati.flow import Flow
 from .._riccati.hessian import hessian
 from .infinite import endless_cost, steady_state
-from .interface import Decision, Law, Plan, Request, scale_of
-from .shortcuts import Shortcut
+from .interface import Decision, Law, Plan, Request, Shortcut, scale_of
 
 # A trajectory keeps the steps of one plan whose discount is at least this, and then plans again. The check is in
 # present values, so it vouches for those steps to 1e-9 / 1e-3.

@@ -22,10 +22,11 @@ from .interface import (
     Law,
     Plan,
     Request,
+    Shortcut,
     scale_of,
 )
 from .replay import running_payoff
-from .shortcuts import AffineShortcut, Shortcut
+from .shortcuts import AffineShortcut
 from .value import QuadraticValue
 
 

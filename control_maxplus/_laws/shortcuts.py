@@ -4,8 +4,6 @@ All that does not depend on the state is multiplied out beforehand. A shortcut i
 matrices are well conditioned, and it declines a state whose answer fails its check.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from .._envelope.closed_form import ClosedForm
@@ -13,9 +11,6 @@ from .._numerics.linalg import Array
 from .._problem.problem import Problem
 from .interface import TRUSTED
 from .terminal_problem import TerminalProblem
-
-# From one state: the input and the final state, which is None if no function needs to be asked about it.
-Shortcut = Callable[[Array], tuple[Array, Array | None] | None]
 
 # An error that no state can magnify past what is trusted, but by cancellation in the input.
 SOUND = TRUSTED / 1e3

@@ -3,16 +3,17 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from .._envelope import Terminal
 from .._laws import AdaptivePrecision, Decision, Feedback, Request
 from .._laws.interface import TRUSTED
 from .._laws.terminal_problem import TerminalProblem
 from .._numerics.errors import ArgumentError, FiniteEscape, warn
 from .._numerics.linalg import EPS, Array, positive, quadratic_form, symmetric
 from .._numerics.progress import Progress
+from .._riccati.flow import Flow
 from .._riccati.propagator import Propagator, apply_terminal
 from .duality import Dual
 from .kernels import Kernels
@@ -21,28 +22,26 @@ from .spaces import blocks
 _SHORT = 1e-6  # a value this far under the payoff's own is its hull's, and not round-off
 
 
-class DualRoute:
-    """Stands in for a `AdaptivePrecision` law, and is checked against it: where doubling Theta has lost digits, they are
-    taken from the direct route."""
+class DualRoute(AdaptivePrecision):
+    """The direct law, with values by the paper's route. Where doubling Theta has lost digits, the direct value stays."""
 
-    def __init__(self, kernels: Kernels, direct: AdaptivePrecision) -> None:
+    def __init__(self, kernels: Kernels, flow: Flow, terminal: Terminal) -> None:
+        super().__init__(flow, terminal)
         kernels.require_plain()
-        self.kernels, self.direct, self.terminal, self.flow = kernels, direct, direct.terminal, kernels.flow
+        self.kernels = kernels
         if self.terminal.targeted and kernels.space != 3:
             raise ArgumentError("a target lies in space 3 alone; use space=3, or method='direct'")
         self.Q, root = kernels.by_doubling(), np.sqrt(positive(np.abs(kernels.Q.diagonal())))
         if not (np.abs(self.Q - kernels.Q) / np.outer(root, root)).max() <= TRUSTED:
             self.Q = kernels.Q
-        n = self.flow.problem.n
+        n = self.stated.problem.n
         self.stage = TerminalProblem(
-            _read_back(self.Q, kernels), self.terminal, np.zeros(n), self.flow.problem.running_size
+            _read_back(self.Q, kernels), self.terminal, np.zeros(n), self.stated.problem.running_size
         )
-        self.exact = kernels.space == 3 and self.stage.solver.exact
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("affine", "plan", "follow", "quick_inputs", "nearest"):
-            raise AttributeError(name)
-        return getattr(self.direct, name)
+    @property
+    def exact(self) -> bool:
+        return self.kernels.space == 3 and self.stage.solver.exact
 
     def _value(self, x: Array, direct: Decision, request: Request) -> Decision:
         space = self.kernels.space
@@ -54,7 +53,7 @@ class DualRoute:
         # Where the dual is the payoff itself, that was the supremum already.
         if space != 3 and np.isfinite(values).all():
             assert own.final_states is not None
-            dual, units = Dual(self.terminal.payoff, space, self.kernels.M), self.flow.problem.weights**-0.5
+            dual, units = Dual(self.terminal.payoff, space, self.kernels.M), self.stated.problem.weights**-0.5
             hull = values.copy()
             if sound.any():
                 hull[sound] = dual.supremum(
@@ -73,24 +72,24 @@ class DualRoute:
 
     @cached_property
     def _offset(self) -> Decision:
-        return self._value(np.zeros((len(self.Q) // 2, 1)), self.direct.offset(), Request(Progress()))
+        return self._value(np.zeros((len(self.Q) // 2, 1)), super().offset(), Request(Progress()))
 
     def offset(self) -> Decision:
         return self._offset
 
     def decide(self, x: Array, step: int, request: Request) -> Decision:
-        direct = self.direct.decide(x, step, request)
+        direct = super().decide(x, step, request)
         if not request.values or request.bounds or step:
             return direct
-        if self.flow.horizon < math.inf:
+        if self.stated.horizon < math.inf:
             return self._value(x, direct, request)
-        return replace(direct, values=direct.values - self.direct.offset().values + self._offset.values)
+        return replace(direct, values=direct.values - super().offset().values + self._offset.values)
 
     def feedback(self, steps: int) -> Feedback:
         """With the first Hessian from the kernel, where that has kept its digits."""
-        found, stretch, n = self.direct.feedback(steps), self.stage.stretch, self.flow.problem.n
+        found, stretch, n = super().feedback(steps), self.stage.stretch, self.stated.problem.n
         P = blocks(self.Q)[0]
-        if self.flow.horizon < math.inf:
+        if self.stated.horizon < math.inf:
             if self.terminal.targeted or not self.terminal.quadratic:
                 return found
             T = self.terminal.lifted(np.zeros(n), P)[:n, :n]

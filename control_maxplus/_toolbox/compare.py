@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._design.cross_check import riccati_residual
-from .._design.design import terminal_of
-from .._design.regulator import Regulator, design_of
+from .._design.regulator import Regulator, solution_of
 from .._design.simulation import response
 from .._design.synthesis import maxplus_dlqr, stated
+from .._design.terminal import terminal_of
 from .._envelope import Terminal
 from .._numerics.errors import ConvergenceError, InfeasibleError, UnboundedError
 from .._numerics.linalg import Array, eigenvalues
@@ -126,7 +126,7 @@ class _Contest:
     def enter_planner(self, name: str, design: Callable[[], Regulator]) -> None:
         began = time.perf_counter()
         reg = design()
-        solution, self.result.time[name] = design_of(reg).solution, time.perf_counter() - began
+        solution, self.result.time[name] = solution_of(reg), time.perf_counter() - began
         if solution.affine and self.horizon:
             self._record_gain(name, reg, stationary=self.horizon == math.inf)
         if self.x0 is None:
@@ -144,7 +144,7 @@ class _Contest:
     def _steady_cost(self, reg: Regulator) -> float:
         """The end never comes, so the terminal cost is that of where the plant settles, and not the offset."""
         assert self.x0 is not None
-        solution, problem = design_of(reg).solution, self.problem
+        solution, problem = solution_of(reg), self.problem
         steady = solution.flow.steady
         if steady.rate:
             return math.inf

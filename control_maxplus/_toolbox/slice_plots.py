@@ -56,7 +56,7 @@ def value_plot(
     'cost'
     """
     grid = Slice(reg, limits, states, at, points)
-    values, name = grid.solution.answers(grid.x).values, grid.solution.problem.convention.value
+    values, name = grid.solution.values(grid.x), grid.solution.problem.convention.value
     axes = panels(ax, 1, 1)
     axes[0].set_title(f"Optimal {name}, horizon {reg.horizon}{grid.note}")
     return control_plot([grid.draw(axes[0], values, name, "out of reach")], axes, (1, 1))
@@ -101,7 +101,7 @@ def policy_plot(
         raise ArgumentError(f"input must be an index below {len(names)}, or a label from {names}")
     if arguments.whole_number(step, "step") >= reg.horizon:
         raise ArgumentError(f"step must be below the horizon, {reg.horizon}")
-    inputs = grid.solution.answers(grid.x, int(step), inputs=True, values=False).inputs
+    inputs = grid.solution.inputs_or_nan(grid.x, int(step))
     assert inputs is not None
     axes = panels(ax, 1, 1)
     axes[0].set_title(f"Optimal input at step {step}{grid.note}")

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._design.regulator import Regulator, design_of
+from .._design.regulator import Regulator, solution_of
 from .._figures import fields
 from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array, squared_norm
@@ -20,7 +20,7 @@ class Slice:
     """The states that are not drawn are held fixed."""
 
     def __init__(self, reg: Regulator, limits: ArrayLike, states: States, at: ArrayLike, points: int) -> None:
-        self.solution = design_of(reg).solution
+        self.solution = solution_of(reg)
         n, names = self.solution.problem.n, self.solution.problem.signals.states
         listed: Any = range(min(n, 2)) if states is None else states
         given = [listed] if np.ndim(listed) == 0 else list(listed)

@@ -4,6 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import control_maxplus as cm
+from control_maxplus._design import sweep
+from control_maxplus._numerics.errors import warn
 
 from ..riccati.test_stabilising import HARD
 from ..support.plants import ENGINEERING
@@ -71,9 +73,13 @@ def test_a_ragged_weight_is_named():
 
 def test_the_warning_filters_are_left_alone(monkeypatch):
     """They belong to the whole process, so a sweep in one thread would swallow the warnings of all the others."""
-    with (
-        pytest.warns(cm.AccuracyWarning, match=r"index \(1,\): a closed-loop pole"),
-        monkeypatch.context() as patch,
-    ):
+
+    def doubtful_design(*matrices):
+        warn("in doubt")
+        return cm.maxplus_dlqr(*matrices)
+
+    monkeypatch.setattr(sweep, "maxplus_dlqr", doubtful_design)
+    monkeypatch.setattr(sweep, "_MAX_STACKED_STATES", 0)
+    with pytest.warns(cm.AccuracyWarning, match=r"index \(0,\): in doubt"), monkeypatch.context() as patch:
         patch.setattr("warnings.catch_warnings", None)
-        cm.dlqr_sweep(1, 1, [[[1]], [[0]]], 1)
+        cm.dlqr_sweep(1, 1, [[[1]]], 1)
