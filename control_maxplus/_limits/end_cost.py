@@ -17,13 +17,15 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from .._envelope.forms import Form, Hypograph
-from .._envelope.rows import INSIDE, FinalRows, finite_size
-from .._envelope.smooth import Smooth
+from .._envelope.rows import FinalRows, finite_size
 from .._numerics.linalg import Array, symmetric
 from .._problem.region import Region
 
 # With more auxiliary variables than this, the rows are held as a sparse matrix, and the dense route is not tried.
 MAX_DENSE_AUXILIARIES = 200
+# A face is moved inward by a share of its bound, but as if that were at least this large. A face at zero then moves by
+# 3e-13, which clears the round-off of states up to about 1e3.
+_LEAST_BOUND = 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +62,16 @@ class EndCost:
     def of(cls, payoff: Form, target: Region) -> "EndCost":
         """Return the cost that is minus this payoff, with the final state confined to the target."""
         n = len(payoff.slope)
-        smooth = Smooth([payoff], None)
-        W = -smooth.times(np.eye(len(smooth.C)))
         end = replace(cls.zero(n), constant=-payoff.constant, slope=-payoff.slope)
-        end = end.with_square(smooth.C, W, smooth.centres[:, 0])
+        for square in payoff.squares:
+            W = -square.times(np.eye(len(square.centre)))
+            end = end.with_square(square.outputs(np.eye(n)), W, square.centre)
         if payoff.hypograph is not None:
             end = end._with_hypograph(payoff.hypograph)
         for C, centre in payoff.cones:
             end = end._with_norm(C, centre)
+        if target.everywhere and payoff.region.everywhere:
+            return end
         return end._with_target(FinalRows.of(payoff, target))
 
     @property
@@ -117,6 +121,8 @@ class EndCost:
 
     def with_rows(self, rows: Any, lower: Array, upper: Array) -> "EndCost":
         """Return this cost under more rows. They may leave out the columns of the last variables."""
+        if not len(lower):
+            return self
         return replace(
             self,
             rows=_stacked([self.rows, rows], self.size, self.n),
@@ -157,7 +163,7 @@ class EndCost:
         optimum despite round-off.
         """
         bound_sizes = finite_size(target.lower, target.upper)
-        margins = target.margins * np.maximum(bound_sizes, INSIDE**0.25 * np.abs(target.A).sum(axis=1))
+        margins = target.margins * np.maximum(bound_sizes, _LEAST_BOUND * np.abs(target.A).sum(axis=1))
         end = self.with_rows(target.A, target.lower + margins, target.upper - margins)
         cones = list(end.cones)
         for ball in target.balls:

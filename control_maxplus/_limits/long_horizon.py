@@ -154,8 +154,8 @@ class HorizonSolver:
         overflowed = status == Status.OVERFLOW
         if overflowed.any() and not self._overflows(x0[overflowed]):
             raise UnboundedError(
-                "the limited inputs cannot hold an unstable mode, and the state overflows on this horizon. Shorten "
-                "horizon, or widen the limits"
+                "the state overflows on this horizon: the limited inputs cannot hold an unstable mode, or x is too "
+                "large. Shorten horizon, widen the limits, or rescale the states"
             )
         if (status == Status.FAILED).any():
             raise ConvergenceError(
