@@ -16,9 +16,9 @@ from ._toolbox.plugin import synthesis_methods
 if _typing.TYPE_CHECKING:
     from . import payoffs, targets
     from ._design.cross_check import CrossCheck
-    from ._design.fundamental import FundamentalSolution, fundamental_solution
+    from ._design.fundamental import fundamental_solution
     from ._design.gains import Gains
-    from ._design.regulator import Regulator
+    from ._design.regulator import FundamentalSolution, Regulator
     from ._design.sweep import dlqr_sweep
     from ._paper.convergence import Convergence
     from ._paper.duality import maxplus_dual
@@ -65,7 +65,7 @@ _HOMES = {
     "Comparison": "_toolbox.table",
     "Convergence": "_paper.convergence",
     "CrossCheck": "_design.cross_check",
-    "FundamentalSolution": "_design.fundamental",
+    "FundamentalSolution": "_design.regulator",
     "Gains": "_design.gains",
     "dlqr_sweep": "_design.sweep",
     "Regulator": "_design.regulator",

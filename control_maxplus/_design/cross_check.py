@@ -1,5 +1,9 @@
 """The limit of doubling beside Slycot's solution of the same Riccati equation.
 
+For the maximisation, the equation is
+
+    P = Phi + A' P A + C' (R - B' P B)^-1 C,    C = N' + B' P A.
+
 Slycot is under the GPL, and this is the only place that imports it.
 """
 
@@ -13,7 +17,8 @@ from .._numerics.linalg import Array, positive, solve, symmetric
 from .._problem.problem import Problem
 from .._riccati.stabilising import residual
 
-_TOLERANCE = 1e-7  # about the root of round-off: what a QZ solver keeps on a hard problem
+# A heuristic, a little above sqrt(eps): a QZ solver can lose half its digits where eigenvalues nearly coincide.
+_TOLERANCE = 1e-7
 # Discrete time; B and R given, unfactored; upper triangles; a cross weight; unscaled; stable; refined.
 _OPTIONS = "DBNUNNSR"
 _FLOOR = 1e-10  # of the states' own weights: entries below it are zeros with round-off
@@ -68,34 +73,48 @@ class CrossCheck:
 
 def riccati_residual(problem: Problem, P: Array) -> float:
     """The relative residual of any candidate solution, whether or not it is a maximum."""
-    A, B = problem.A, problem.B
+    A = problem.A
+    B = problem.B
     C = problem.N.T + B.T @ P @ A
     earlier = problem.Phi + A.T @ P @ A + C.T @ solve(problem.R - B.T @ P @ B, C)
     return residual(problem, P, earlier, _FLOOR * problem.weights)
 
 
 def cross_check(problem: Problem, P: Array, horizon: float = math.inf) -> CrossCheck:
-    root, sign = np.sqrt(problem.weights + np.abs(P.diagonal()))[:, None], problem.convention.sign
-    reference, error, size = _slycot(problem, root), math.inf, root * root.T
-    if reference is not None:
-        error = float(np.linalg.norm((P - reference) / size) / positive(np.linalg.norm(reference / size)))  # type: ignore[arg-type]
-        reference = sign * reference
-    own = riccati_residual(problem, P)
-    return CrossCheck(error < _TOLERANCE and own < _TOLERANCE, error, own, sign * P, reference, horizon)
+    """Compare P, the (n, n) Hessian of the maximisation, with Slycot's. The result has the user's signs."""
+    sign = problem.convention.sign
+    state_scale = np.sqrt(problem.weights + np.abs(P.diagonal()))[:, None]
+    reference = _slycot(problem, state_scale)
+    own_residual = riccati_residual(problem, P)
+    if reference is None:
+        return CrossCheck(False, math.inf, own_residual, sign * P, None, horizon)
+    entry_scale = state_scale * state_scale.T
+    difference = np.linalg.norm((P - reference) / entry_scale)
+    size = np.linalg.norm(reference / entry_scale)
+    error = float(difference / positive(np.asarray(size)))
+    ok = error < _TOLERANCE and own_residual < _TOLERANCE
+    return CrossCheck(ok, error, own_residual, sign * P, sign * reference, horizon)
 
 
-def _slycot(problem: Problem, root: Array) -> Array | None:
-    """Slycot minimises, and is sensitive to units, so it gets the negated problem with states and inputs scaled."""
+def _slycot(problem: Problem, state_scale: Array) -> Array | None:
+    """Return Slycot's P, or None if it finds none. `state_scale` has shape (n, 1).
+
+    Slycot minimises, and is sensitive to units, so it gets the negated problem with states and inputs scaled.
+    """
     import slycot
 
-    n, m, B = problem.n, problem.m, root * problem.B
-    price = np.sqrt(positive(np.abs(problem.R.diagonal()) + (B * B).sum(axis=0)))
-    A, Q, N = root * problem.A / root.T, -problem.Phi / root / root.T, -problem.N / root / price
-    R = problem.R / np.outer(price, price)
+    n = problem.n
+    m = problem.m
+    A = state_scale * problem.A / state_scale.T
+    B = state_scale * problem.B
+    input_scale = np.sqrt(positive(np.abs(problem.R.diagonal()) + (B * B).sum(axis=0)))
+    Q = -problem.Phi / state_scale / state_scale.T
+    N = -problem.N / state_scale / input_scale
+    R = problem.R / np.outer(input_scale, input_scale)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", slycot.exceptions.SlycotWarning)  # the comparison shows any harm
-            X = slycot.sg02ad(*_OPTIONS, n, m, 0, A, np.eye(n), B / price, Q, R, N)[1]
+            X = slycot.sg02ad(*_OPTIONS, n, m, 0, A, np.eye(n), B / input_scale, Q, R, N)[1]
     except slycot.exceptions.SlycotError:
         return None
-    return -symmetric(X) * root * root.T if np.isfinite(X).all() else None
+    return -symmetric(X) * state_scale * state_scale.T if np.isfinite(X).all() else None

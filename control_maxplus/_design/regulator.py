@@ -1,8 +1,14 @@
-"""The solution of a regulator problem, as the user holds it."""
+"""The two objects that the user holds: a `Regulator`, and the `FundamentalSolution` that it was made from.
+
+Each hands out the other, so they share a module. They check arguments and give results the user's shapes and signs.
+A `Solution` computes them. The paper's kernels are built, and their folder is imported, only when they are asked for.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, overload
+from functools import cached_property, partial
+from operator import methodcaller
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import control as ct
 import numpy as np
@@ -13,15 +19,20 @@ from .._laws.interface import not_affine
 from .._numerics.errors import ArgumentError, warn
 from .._numerics.linalg import Array, eigenvalues
 from .._problem import arguments
+from .._problem.statement import Statement
+from .._riccati.flow import Flow
 from .controller import Labels, controller
 from .cross_check import CrossCheck, cross_check
-from .design import Design
+from .description import describe
 from .gains import Gains
+from .schedule import Schedule
 from .simulation import check_length, response
 from .solution import Solution
+from .terminal import Targets, TerminalCost, copy_of_matrix, terminal_of, warn_if_an_input_does_better
 
 if TYPE_CHECKING:
-    from .fundamental import FundamentalSolution
+    from .._paper.convergence import Convergence
+    from .._paper.kernels import Kernels
 
 
 class Regulator(Sequence[Array]):
@@ -39,9 +50,16 @@ class Regulator(Sequence[Array]):
     (array([[0.618]]), 6.4721)
     """
 
-    def __init__(self, fundamental: "FundamentalSolution", design: Design) -> None:
-        self._fundamental, self._design = fundamental, design
-        self._solution, self._problem = design.solution, design.solution.problem
+    def __init__(
+        self, fundamental: "FundamentalSolution", solution: Solution, payoff: TerminalCost, target: Targets
+    ) -> None:
+        self._fundamental = fundamental
+        self._solution = solution
+        self._problem = solution.problem
+        self._statement = fundamental._statement
+        # These are kept as they were typed, for the repr and for the windows of a receding horizon.
+        self._payoff = copy_of_matrix(payoff)
+        self._target = list(target) if isinstance(target, list | tuple) else target
 
     @property
     def fundamental(self) -> "FundamentalSolution":
@@ -84,7 +102,8 @@ class Regulator(Sequence[Array]):
         """The eigenvalues of ``A - B @ K``, for the first step's plant."""
         if self._solution.stationary:
             return self._solution.flow.steady.poles
-        n, data = self._problem.n, self._problem.at(0)
+        n = self._problem.n
+        data = self._problem.at(0)
         return eigenvalues(data.A[:n, :n] - data.B[:n] @ self.K)
 
     def __iter__(self) -> Iterator[Array]:
@@ -130,7 +149,8 @@ class Regulator(Sequence[Array]):
         array([1.5, 6. ])
         """
         states, shape = arguments.states(x, self._problem.n)
-        return arguments.shaped(self._solution.answers(states, self._step(step, final=True)).values, shape)
+        values = self._solution.values(states, self._step(step, final=True))
+        return arguments.shaped(values, shape)
 
     def bounds(self, x: ArrayLike) -> tuple[Any, Any]:
         """Two numbers between which the true optimum lies, up to round-off.
@@ -157,14 +177,8 @@ class Regulator(Sequence[Array]):
         array([-4.29, -4.29])
         """
         states, shape = arguments.states(x, self._problem.n)
-        found = self._solution.answers(states, bounds=True)
-        assert found.limits is not None
-        sides = (
-            (found.values, found.limits)
-            if self._problem.convention.sign > 0
-            else (found.limits, found.values)
-        )
-        return arguments.shaped(sides[0], shape), arguments.shaped(sides[1], shape)
+        lower, upper = self._solution.bounds(states)
+        return arguments.shaped(lower, shape), arguments.shaped(upper, shape)
 
     def policy(self, x: ArrayLike, step: int = 0) -> Array:
         """The optimal input from a state at a given step.
@@ -193,10 +207,22 @@ class Regulator(Sequence[Array]):
         array([-2.])
         """
         states, shape = arguments.states(x, self._problem.n)
-        return self._solution.inputs(states, self._step(step)).reshape(self._problem.m, *shape)
+        step = self._step(step)
+        inputs = None
+        if states.shape[1] == 1:
+            inputs = self._solution.ask(methodcaller("quick_inputs", states[:, 0], step))
+        if inputs is None:
+            decision, diagnostics = self._solution.decide(states, step, inputs=True)
+            diagnostics.warn()
+            diagnostics.require_feasible(decision.values)
+            inputs = decision.inputs
+            assert inputs is not None
+        return inputs.reshape(self._problem.m, *shape)
 
     def _step(self, step: int, final: bool = False) -> int:
-        step, horizon = arguments.whole_number(step, "step"), self._solution.horizon
+        """Return the step, checked. The horizon itself has a value but no input, and is allowed only if `final`."""
+        step = arguments.whole_number(step, "step")
+        horizon = self._solution.horizon
         if step > horizon or (step == horizon and not final):
             if final:
                 raise ArgumentError(f"step must be from 0 to the horizon, {horizon}, not {step}")
@@ -207,9 +233,8 @@ class Regulator(Sequence[Array]):
             )
         return step
 
-    def _count(self, steps: int | None, what: str, example: str) -> int:
-        if steps is None and self.horizon == math.inf:
-            raise ArgumentError(f"{what} on the infinite horizon needs steps, as in {example}")
+    def _step_count(self, steps: float | None) -> int:
+        """Return the number of steps to give, checked. None stands for the whole horizon."""
         count = arguments.whole_number(self.horizon if steps is None else steps, "steps")
         check_length(self._problem, count)
         if count > self.horizon:
@@ -242,19 +267,20 @@ class Regulator(Sequence[Array]):
         problem = self._problem
         if not self._solution.affine:
             raise not_affine()
-        count = self._count(problem.period if steps is None and self.horizon == math.inf else steps, "", "")
+        if steps is None and self.horizon == math.inf:
+            steps = problem.period
+        count = self._step_count(steps)
         if count * problem.n**2 > arguments.MAX_NUMBERS:
             raise ArgumentError(
                 f"the gains of {count:,} steps exceed {arguments.MAX_NUMBERS:,} numbers; pass a smaller steps"
             )
-        found, time = self._solution.feedback(count), problem.signals.period * np.arange(count + 1)
-        return Gains(
-            0.0 - found.gains,
-            found.offsets + 0.0,
-            problem.convention.sign * found.hessians + 0.0,
-            time,
-            problem.signals,
-        )
+        feedback = self._solution.feedback(count)
+        # Adding to 0.0 makes a copy, and turns -0.0 into 0.0.
+        K = 0.0 - feedback.gains
+        feedforward = 0.0 + feedback.offsets
+        S = 0.0 + problem.convention.sign * feedback.hessians
+        time = problem.signals.period * np.arange(count + 1)
+        return Gains(K, feedforward, S, time, problem.signals)
 
     def trajectory(self, x0: ArrayLike, steps: int | None = None) -> ct.TimeResponseData:
         """The optimal inputs from one state, with the states and outputs that they lead to.
@@ -278,7 +304,11 @@ class Regulator(Sequence[Array]):
         array([-2.,  0.,  0.])
         """
         start = arguments.state(x0, self._problem.n, "x0")
-        plan, _ = self._solution.plan(start, self._count(steps, "a trajectory", "trajectory(x0, steps=50)"))
+        if steps is None and self.horizon == math.inf:
+            raise ArgumentError(
+                "a trajectory on the infinite horizon needs steps, as in trajectory(x0, steps=50)"
+            )
+        plan, _ = self._solution.plan(start, self._step_count(steps))
         return response(self._problem, plan.states, plan.inputs, "maxplus", self.horizon)
 
     def iosystem(
@@ -336,7 +366,8 @@ class Regulator(Sequence[Array]):
                 "sampling time, pass dt=",
                 UserWarning,
             )
-        return controller(self._design.schedule(bool(receding)), dt, name, inputs, outputs)
+        schedule = Schedule(self._statement, self._solution, self._payoff, bool(receding))
+        return controller(schedule, dt, name, inputs, outputs)
 
     def cross_check(self) -> CrossCheck:
         """Compare the infinite-horizon Riccati matrix with Slycot's, whatever this regulator's horizon.
@@ -366,12 +397,12 @@ class Regulator(Sequence[Array]):
         problem = self._problem
         lines = [
             f"<Regulator: {problem.n} states, {problem.m} inputs, horizon {self.horizon}>",
-            *self._design.describe(),
+            *describe(self._statement, self._solution, self._payoff, self._target),
         ]
         if self._solution.affine and self.horizon:
-            shown = dict(zip("KSE", self, strict=True)) | (
-                {"feedforward": self.feedforward} if self.feedforward.any() else {}
-            )
+            shown = {"K": self.K, "S": self.S, "E": self.E}
+            if self.feedforward.any():
+                shown["feedforward"] = self.feedforward
             for name, matrix in shown.items():
                 text = np.array2string(
                     matrix, precision=4, suppress_small=True, threshold=100, prefix=f"{name} = "
@@ -380,8 +411,157 @@ class Regulator(Sequence[Array]):
         return "\n".join(lines)
 
 
+class FundamentalSolution:
+    """The kernel of dynamic programming over one horizon, from `fundamental_solution`.
+
+    ``a @ b`` is the paper's product, in which horizons add. The fundamental solution of a
+    `maxplus_dlqr` design has the kernels of the maximisation with ``Phi = -Q``, and its `regulator`
+    takes terminal costs. With references, drift, a discount, varying data or limits there are no kernels,
+    and only `regulator` works.
+
+    Examples
+    --------
+    >>> import control_maxplus as cm
+    >>> step = cm.fundamental_solution((0.5, 1), 1, gamma=2, horizon=1, space=1)
+    >>> step.Q
+    array([[1.  , 0.5 ],
+           [0.5 , 0.25]])
+    >>> (step @ step).horizon
+    2
+    """
+
+    def __init__(self, statement: Statement, flow: Flow, space: int, M: Array | None) -> None:
+        self._statement = statement
+        self._flow = flow
+        self._space = space
+        self._given_M = M
+
+    @cached_property
+    def _kernels(self) -> "Kernels":
+        from .._paper.kernels import Kernels
+
+        return Kernels(self._flow, self._space, self._given_M)
+
+    @property
+    def horizon(self) -> float:
+        """The number of steps, or `math.inf`."""
+        return self._flow.horizon
+
+    @property
+    def space(self) -> int:
+        """1 for convex payoffs, 2 for semiconvex ones, 3 for any."""
+        return self._space
+
+    @property
+    def M(self) -> Array | None:
+        """The basis of space 2, as given or as chosen. None in the other spaces."""
+        return None if self._kernels.M is None else self._kernels.M.copy()
+
+    @property
+    def Q(self) -> Array:
+        """The 2n x 2n Hessian of the value, in the state and the basis function's parameter."""
+        return self._kernels.Q.copy()
+
+    @property
+    def Theta(self) -> Array:
+        """The 2n x 2n Hessian of the dual kernel: the paper's Gamma applied to `Q`."""
+        return self._kernels.Theta.copy()
+
+    def __matmul__(self, other: "FundamentalSolution") -> "FundamentalSolution":
+        if not isinstance(other, FundamentalSolution):
+            return NotImplemented
+        mine = self._kernels
+        theirs = other._kernels
+        mine.require_plain()
+        theirs.require_plain()
+        if not self._flow.problem.same_as(other._flow.problem):
+            raise ArgumentError("a @ b needs two fundamental solutions of the same sys, Phi and gamma")
+        if self.space != other.space or not (mine.given is theirs.given or np.array_equal(mine.M, theirs.M)):  # type: ignore[arg-type]
+            raise ArgumentError("a @ b needs two fundamental solutions of the same space and M")
+        flow = self._flow.followed_by(other._flow)
+        product = FundamentalSolution(self._statement, flow, self._space, self._given_M)
+        product._kernels.require_finite()
+        return product
+
+    def convergence(self) -> "Convergence":
+        """The paper's sufficient test, on this `Theta`, that doubling it converges.
+
+        Returns
+        -------
+        Convergence
+            With `holds`, `sigma`, `lam` and `rho`.
+
+        Examples
+        --------
+        >>> import control_maxplus as cm
+        >>> test = cm.fundamental_solution((0.1, 1), 1, 3, horizon=1, space=3).convergence()
+        >>> round(test.sigma, 6), round(test.lam, 6)
+        (0.81, 8.09)
+        """
+        from .._paper.convergence import convergence_test
+
+        return convergence_test(self._kernels.Theta)
+
+    def regulator(
+        self,
+        payoff: TerminalCost = None,
+        *,
+        target: Targets = None,
+        method: Literal["direct", "dual"] = "direct",
+        effort: float = 1.0,
+        progress: bool = True,
+    ) -> Regulator:
+        """Apply this fundamental solution to a payoff, with no propagation repeated.
+
+        Parameters
+        ----------
+        payoff, target, method, effort, progress
+            As for `maxplus_regulator`.
+
+        Returns
+        -------
+        Regulator
+
+        Examples
+        --------
+        >>> import control_maxplus as cm
+        >>> solution = cm.fundamental_solution((0.5, 1), 0, gamma=1, horizon=1)
+        >>> [solution.regulator(cm.payoffs.Affine(slope)).value(0) for slope in (1, 2)]
+        [0.5, 2.0]
+        """
+        if not isinstance(method, str) or method not in ("direct", "dual"):
+            raise ArgumentError(f"method must be 'direct' or 'dual', not {method!r}")
+        flow = self._flow
+        terminal = terminal_of(
+            self._statement, flow.problem, flow.horizon, payoff, target, arguments.effort(effort)
+        )
+        # Space 3 has no kernel at horizon 0, where the value is the payoff itself.
+        if method == "dual" and (flow.horizon > 0 or self._space != 3):
+            from .._paper.dual_route import DualRoute
+
+            solution = Solution(flow, terminal, bool(progress), partial(DualRoute, self._kernels))
+        else:
+            solution = Solution(flow, terminal, bool(progress))
+        if payoff is not None:
+            warn_if_an_input_does_better(terminal, flow.problem)
+        return Regulator(self, solution, payoff, target)
+
+    def __repr__(self) -> str:
+        return f"<FundamentalSolution: {self._flow.problem.n} states, horizon {self.horizon}, space {self.space}>"
+
+
+def deferred(
+    statement: Statement, horizon: float, space: int = 2, M: ArrayLike | None = None
+) -> FundamentalSolution:
+    """Check the arguments, and return a fundamental solution of which nothing has been computed yet."""
+    horizon = arguments.whole_number(horizon, "horizon", infinite=True)
+    flow = Flow(statement.problem(horizon), horizon)
+    space, basis = arguments.basis(space, M, flow.problem.n)
+    return FundamentalSolution(statement, flow, space, basis)
+
+
 def solution_of(reg: Regulator) -> Solution:
-    """The way in for comparisons and plots."""
+    """Return the regulator's solution, for comparisons and plots."""
     if not isinstance(reg, Regulator):
         raise ArgumentError(f"reg must be a Regulator, as maxplus_dlqr returns, not {type(reg).__name__}")
     return reg._solution

@@ -37,13 +37,17 @@ def check_length(problem: Problem, steps: int) -> None:
 def response(
     problem: Problem, states: Array, inputs: Array, name: str, horizon: float
 ) -> ct.TimeResponseData:
-    """The step is on the first axis. The last sample has no input, and is given a zero."""
+    """Return the response for states of shape (steps + 1, n) and inputs of shape (steps, m).
+
+    The last sample has no input, and is given a zero. `horizon` tells data that end from data that repeat.
+    """
     if not np.isfinite(states).all():
         raise UnboundedError(
             f"the state overflows at step {np.isfinite(states).all(axis=1).argmin():,}: the inputs leave an "
             "unstable mode to grow. Pass a smaller steps, or give that mode some weight"
         )
-    signals, inputs = problem.signals, np.vstack([inputs, np.zeros(problem.m)])
+    signals = problem.signals
+    inputs = np.vstack([inputs, np.zeros(problem.m)])
     if signals.C.ndim == 2:
         outputs = signals.C @ states.T + signals.D @ inputs.T
     else:

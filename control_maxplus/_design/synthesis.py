@@ -12,9 +12,8 @@ if TYPE_CHECKING:
     from .._problem.limits import Bounds, Constraints
     from .._problem.plant import Matrix, System
     from .._problem.varying import Varying
-    from .design import Targets, TerminalCost
-    from .fundamental import FundamentalSolution
-    from .regulator import Regulator
+    from .regulator import FundamentalSolution, Regulator
+    from .terminal import Targets, TerminalCost
 
 
 class _Unstated(float):
@@ -163,7 +162,8 @@ def maxplus_dlqr(
     N : array_like or Varying, optional
         Cross weight, states by inputs.
     horizon : int or math.inf, optional
-        The number of steps. Left out beside a terminal cost or a target, it gives a `UserWarning`.
+        The number of steps. If you give a terminal cost or a target but no horizon, a `UserWarning`
+        reminds you that the horizon is infinite.
     terminal_cost : callable, Payoff or array_like, optional
         ``f(x)``, which may return inf to forbid a state; one of `payoffs`; or a matrix S, for ``e' S e``
         about the final reference. A function ``f(x, u)`` is taken at u = 0. `control.optimal` minimises
@@ -241,7 +241,7 @@ def stated(args: tuple[Any, ...], keywords: dict[str, Any]) -> Statement:
 
 # The solvers load with the first design, and not with the plugin.
 def _deferred(statement: Statement, *settings: Any) -> "FundamentalSolution":
-    from .fundamental import deferred
+    from .regulator import deferred
 
     return deferred(statement, *settings)
 

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._envelope import Terminal
-from .._envelope.argument import parse_payoff
+from .._envelope.argument import parse_payoff, with_input
+from .._numerics.errors import warn
 from .._numerics.linalg import Array
 from .._optimize.search.budget import Budget
 from .._problem.problem import Problem
@@ -29,23 +30,38 @@ def terminal_of(
     effort: float = 1.0,
     read: bool = True,
 ) -> Terminal:
-    regions = (
-        [statement.final]
-        if target is None
-        else [region & statement.final for region in regions_of(target, problem.n)]
-    )
+    """Return the terminal cost of `problem`, with the regions in any one of which the final state may lie.
+
+    Each region is a target cut by the terminal constraints. Unless `read`, a function is evaluated but not traced.
+    """
+    regions = [statement.final]
+    if target is not None:
+        regions = [region & statement.final for region in regions_of(target, problem.n)]
     typed = parse_payoff(payoff, problem, final_reference(problem, horizon))
-    return Terminal(
-        typed,
-        problem.n,
-        regions,
-        Budget(effort),
-        problem.convention.terminal,
-        None if read else "it is only evaluated",
-    )
+    why_untraced = None if read else "it is only evaluated"
+    return Terminal(typed, problem.n, regions, Budget(effort), problem.convention.terminal, why_untraced)
 
 
 def final_reference(problem: Problem, horizon: float) -> Array | None:
-    return (
-        None if problem.reference is None else problem.state_origin(0 if horizon == np.inf else int(horizon))
-    )
+    """Return the state about which a matrix given as the terminal cost is taken, or None for the origin."""
+    if problem.reference is None:
+        return None
+    return problem.state_origin(0 if horizon == np.inf else int(horizon))
+
+
+def warn_if_an_input_does_better(terminal: Terminal, problem: Problem) -> None:
+    """Warn of a terminal function f(x, u) that some input improves, as it is taken at u = 0."""
+    function = with_input(terminal.typed)
+    if function is not None and function.gains_from_input(terminal.probes, problem.convention.sign):
+        warn(
+            f"{terminal.name} is a function f(x, u), and is taken at u = 0. Some other u does better, so "
+            "control.optimal, which optimises over it, would give another answer. Pass a function of x alone",
+            UserWarning,
+        )
+
+
+def copy_of_matrix(payoff: TerminalCost) -> TerminalCost:
+    """Return a matrix as a dense copy, which the user cannot change later, and anything else as it is."""
+    if payoff is None or callable(payoff):
+        return payoff
+    return np.array(payoff.toarray() if hasattr(payoff, "toarray") else payoff)
