@@ -1,4 +1,8 @@
-"""A law whose every answer is checked: trusted, repaired in more digits, or reported as doubtful."""
+"""Asks a law in double precision, and again in more digits while the error estimate of its answer is too large.
+
+The precisions are doubles, then as many of 38, 76, 152 and 285 decimal digits as the problem's size allows. Each has
+a law of its own, built when first needed. An estimate that stays large is returned for the caller to report.
+"""
 
 import contextlib
 import itertools
@@ -6,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from operator import methodcaller
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,53 +19,49 @@ from .._envelope import Terminal
 from .._numerics import precise
 from .._numerics.cache import BoundedCache
 from .._numerics.errors import ConvergenceError, FiniteEscape, Unresolved
-from .._numerics.linalg import RANK_TOLERANCE, Array, cholesky, padded, positive
+from .._numerics.linalg import Array
 from .._numerics.progress import Progress
-from .._problem.problem import Problem
 from .._riccati.critical import unbounded
 from .._riccati.flow import Flow
-from .._riccati.modes import unobservable_growth
-from .._riccati.recursion import recursion
-from .._riccati.work import DIGITS, affordable_digits
-from .general import GeneralLaw
-from .infinite import InfiniteLaw
+from .._riccati.work import affordable_digits
+from .choice import law_for
+from .decimal_flow import decimal_flow
+from .ignored_modes import without_ignored_modes
 from .interface import TRUSTED, Decision, Feedback, Law, Plan, Request
-from .limited import LimitedLaw, not_convex
-from .quadratic import QuadraticLaw, with_quadratic
+from .limited import not_convex
+from .quadratic import with_quadratic
 from .replay import with_stated_plant
 
 T = TypeVar("T")
-_UNSHIFTED_GROWTH = 1e24  # the square of a transition that leaves a final state four digits in doubles
-_SAMPLED = 3  # final states of a batch at which the function itself is asked
+_DOUBLES = 0  # stands for double precision among the counts of digits
+# The user's function is called at no more than this many final states of a batch. More would cost time, and fewer
+# would notice less often that its traced graph is wrong.
+_SAMPLED = 3
+# Heuristics of `_verdict`. Decimals are slow, so an estimate within this factor of TRUSTED is left as it is,
+_NEARLY_TRUSTED = 10
+# and one that twice the digits do not reduce by this factor is not due to round-off.
+_LEAST_GAIN = 10
 _ORDINARY = 1e200  # a squared state below this overflows in no shortcut
 
 
 class TraceMismatch(Exception):
-    """A function and the graph that was read from it disagree at an answer."""
-
-
-def law_for(flow: Flow, terminal: Terminal, soft: bool = False) -> Law:
-    """With `soft`, the law comes as near as it can where the target or the state limits are out of reach."""
-    if flow.problem.limits is not None and flow.horizon:
-        return LimitedLaw(flow, terminal, soft)
-    if flow.horizon == math.inf:
-        return InfiniteLaw(flow, terminal)
-    if terminal.quadratic and not terminal.targeted:
-        return QuadraticLaw(flow, terminal)
-    return GeneralLaw(flow, terminal, soft)
+    """A function and the graph that was traced from it disagree at an answer."""
 
 
 class AdaptivePrecision:
+    """The law of one problem. `stated` is the user's flow, and `flow` the one solved, without ignored modes."""
+
     def __init__(self, flow: Flow, terminal: Terminal) -> None:
-        self.stated, self.terminal, self.horizon = flow, terminal, flow.horizon
-        self.flow = flow if flow.horizon == math.inf else _without_ignored_modes(flow, terminal)
+        self.stated = flow
+        self.terminal = terminal
+        self.horizon = flow.horizon
+        self.flow = flow if flow.horizon == math.inf else without_ignored_modes(flow, terminal)
         self._laws: dict[int, Law | Exception] = {}
         self._shortcuts = BoundedCache(flow.problem.order**2 * 100)
-        self.law = next(self._rungs(lambda law: law))  # the first that can be built
+        self.law: Law = self._answer(lambda law: law, self._precisions())  # the first that can be built
         if self.law.needs_offset:
-            AdaptivePrecision.offset(
-                self
-            )  # raises if the horizons have no limit. A subclass is not ready yet
+            # This raises if the finite horizons have no limit. A subclass's override is not ready to be called yet.
+            AdaptivePrecision.offset(self)
 
     @property
     def exact(self) -> bool:
@@ -70,53 +71,41 @@ class AdaptivePrecision:
     def affine(self) -> bool:
         return self.law.affine
 
-    def _at(self, digits: int, ask: Callable[[Law], T]) -> T:
+    def _law_in(self, digits: int) -> Law:
+        """Return the law in this precision. A failure to build it is remembered, and raised each time."""
         law = self._laws.get(digits)
         if law is None:
             try:
-                law = law_for(self._flow_in(digits), self.terminal)
+                flow = self.flow if digits == _DOUBLES else decimal_flow(self.flow, self.terminal, digits)
+                law = law_for(flow, self.terminal)
             except (FiniteEscape, Unresolved) as failure:
                 law = failure
             self._laws[digits] = law
         if isinstance(law, Exception):
             raise law.with_traceback(None)
-        return ask(law)
+        return law
 
-    def _flow_in(self, digits: int) -> Flow:
-        if not digits:
-            return self.flow
-        # A function without structure is only ever maximised in doubles, where a shift can cancel more than it
-        # saves. So it is tried both with one and without.
-        unshifted = digits > DIGITS[0] and not all(piece.form for piece in self.terminal.pieces)
-        flow = (
-            self.flow.in_decimals(digits, _UNSHIFTED_GROWTH) if unshifted else self.flow.in_decimals(digits)
-        )
-        rough = self.flow.problem
-        if (self.terminal.quadratic and not self.terminal.targeted) or not _has_idle_inputs(rough):
-            return flow
-        # A propagator needs every input to have a price. One that no double can see picks the least of the best inputs.
-        prices = _prices(rough) * 10.0 ** -(digits * 2 // 3)
-        priced = replace(flow.problem, R=flow.problem.R + precise.lift(np.diag(prices)))
-        return Flow(priced, self.horizon, self.flow, math.inf)
-
-    def _digits(self, swept: int) -> Iterator[int]:
-        yield 0
+    def _precisions(self, swept: int = 0) -> Iterator[int]:
+        """Yield the precisions to try, in order, for a query that sweeps this many Riccati steps."""
+        yield _DOUBLES
         problem = self.flow.problem
-        if problem.limits is None or not self.horizon:  # under limits, the check works in doubles
+        if problem.limits is None or not self.horizon:  # Under limits, the check works in doubles.
             yield from affordable_digits(problem, self.horizon, swept)
 
-    def _rungs(self, ask: Callable[[Law], T], swept: int = 0) -> Iterator[T]:
-        """The answer in double precision, then in more and more digits. If there is none, raises why."""
+    def _answer(self, query: Callable[[Law], Any], precisions: Iterator[int], required: bool = True) -> Any:
+        """Return the answer to `query` in the next of `precisions` that gives one, consuming those tried.
+
+        If none does, raise the reason, or return None if an answer is not `required`. An escape that round-off
+        cannot explain is raised at once, since more digits would only confirm it.
+        """
         failure: Exception | None = None
-        answered = False
-        for digits in self._digits(swept):
+        for digits in precisions:
             try:
                 with np.errstate(all="ignore"):
-                    if digits:
-                        with precise.digits(digits):
-                            answer = self._at(digits, ask)
-                    else:
-                        answer = self._at(digits, ask)
+                    if digits == _DOUBLES:
+                        return query(self._law_in(digits))
+                    with precise.digits(digits):
+                        return query(self._law_in(digits))
             except FiniteEscape as escape:
                 failure = escape
                 if escape.certain and not self._is_bounded():
@@ -124,13 +113,14 @@ class AdaptivePrecision:
             except Unresolved as unresolved:
                 failure = unresolved.error
             except np.linalg.LinAlgError:
-                failure = failure or self._unresolved()
-            else:
-                answered = True
-                yield answer
-        if not answered:
-            assert failure is not None
-            raise (self._escaped() if isinstance(failure, FiniteEscape) else failure) from None
+                if failure is None:
+                    failure = self._unresolved()
+        if not required:
+            return None
+        assert failure is not None
+        if isinstance(failure, FiniteEscape):
+            failure = self._escaped()
+        raise failure from None
 
     def _is_bounded(self) -> bool:
         return self.terminal.upper_bound < math.inf and self.stated.problem.concave
@@ -156,33 +146,41 @@ class AdaptivePrecision:
         )
 
     def decide(self, x: Array, step: int, request: Request) -> Decision:
-        """Only the states whose answers are in doubt go on to more digits."""
-        pending: Any = slice(None)
-        rungs = self._rungs(lambda law: law.decide(x[:, pending], step, request))
-        best = next(rungs)
-        if not (best.error_estimate.max() <= TRUSTED and best.values.max() < np.inf):
-            best = self._weighed(best).in_doubles()
-            pending, request = (
-                np.flatnonzero(best.error_estimate > TRUSTED),
-                replace(request, progress=request.progress.share(math.inf)),
-            )
-            for rung, found in enumerate(rungs if pending.size else ()):
-                better, more = _verdict(best, pending, self._weighed(found), rung)
-                best.update(pending[better], found, better)
-                pending = pending[more]
-                if not pending.size:
-                    break
-        return self._final(best)
+        """Return the decision at the states x, of shape (n, count).
 
-    def _weighed(self, decision: Decision) -> Decision:
-        unbounded = decision.values == np.inf
-        impossible = np.isnan(decision.values) | (unbounded & (unbounded.any() and self._is_bounded()))
-        decision.error_estimate = np.where(
-            impossible | np.isnan(decision.error_estimate), np.inf, decision.error_estimate
-        )
+        Only the states whose error estimates exceed TRUSTED go on to more digits.
+        """
+        precisions = self._precisions()
+        best: Decision = self._answer(methodcaller("decide", x, step, request), precisions)
+        if best.error_estimate.max() <= TRUSTED and best.values.max() < np.inf:
+            return self._checked(best)
+
+        best = self._distrust_impossible(best).in_doubles()
+        pending = np.flatnonzero(best.error_estimate > TRUSTED)
+        request = replace(request, progress=request.progress.share(math.inf))
+        retries = 0
+        while pending.size:
+            query = methodcaller("decide", x[:, pending], step, request)
+            retry = self._answer(query, precisions, required=False)
+            if retry is None:
+                break
+            accept, go_on = _verdict(best, pending, self._distrust_impossible(retry), retries)
+            best.update(pending[accept], retry, accept)
+            pending = pending[go_on]
+            retries += 1
+        return self._checked(best)
+
+    def _distrust_impossible(self, decision: Decision) -> Decision:
+        """Set the error estimate to inf, in place, at each NaN and each infinite value of a bounded problem."""
+        impossible = np.isnan(decision.values) | np.isnan(decision.error_estimate)
+        infinite = decision.values == np.inf
+        if infinite.any() and self._is_bounded():
+            impossible |= infinite
+        decision.error_estimate = np.where(impossible, np.inf, decision.error_estimate)
         return decision
 
-    def _final(self, decision: Decision) -> Decision:
+    def _checked(self, decision: Decision) -> Decision:
+        """Return the decision, or raise if a value is +inf or NaN, or a traced graph is wrong at a final state."""
         top = decision.values.max(initial=-np.inf)
         if not top < np.inf:
             proven = ((decision.values == np.inf) & (decision.error_estimate < 1)).any()
@@ -202,21 +200,27 @@ class AdaptivePrecision:
                 raise TraceMismatch
         return decision
 
-    def _best(self, ask: Callable[[Law], T], summary: Callable[[T], Decision], swept: int) -> T:
-        rungs = self._rungs(ask, swept)
-        best = next(rungs)
-        for rung, found in enumerate(
-            rungs if self._weighed(summary(best)).error_estimate[0] > TRUSTED else ()
-        ):
-            better, more = _verdict(summary(best), np.zeros(1, int), self._weighed(summary(found)), rung)
-            best = found if better[0] else best
-            if not more[0]:
+    def _best(self, query: Callable[[Law], T], summary: Callable[[T], Decision], swept: int) -> T:
+        """Return the best answer to a query that is judged as a whole, by a `summary` with one value."""
+        precisions = self._precisions(swept)
+        best: T = self._answer(query, precisions)
+        if self._distrust_impossible(summary(best)).error_estimate[0] <= TRUSTED:
+            return best
+        for retries in itertools.count():
+            retry = self._answer(query, precisions, required=False)
+            if retry is None:
+                break
+            candidate = self._distrust_impossible(summary(retry))
+            accept, go_on = _verdict(summary(best), np.zeros(1, int), candidate, retries)
+            if accept[0]:
+                best = retry
+            if not go_on[0]:
                 break
         return best
 
     def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
         plan = self._best(lambda law: law.plan(x0, steps, progress), lambda plan: plan.start, steps)
-        self._final(plan.start)
+        self._checked(plan.start)
         if self.flow is not self.stated and len(plan.states):
             problem = self.stated.problem
             with np.errstate(all="ignore"):
@@ -235,7 +239,7 @@ class AdaptivePrecision:
         return self._best(lambda law: law.feedback(steps), summary, steps)
 
     def offset(self) -> Decision:
-        return self._final(self._best(lambda law: law.offset(), lambda found: found, 0))
+        return self._checked(self._best(lambda law: law.offset(), lambda found: found, 0))
 
     def quick_inputs(self, x: Array, step: int) -> Array | None:
         """For one state, as a flat vector. None where `decide` must be asked."""
@@ -243,7 +247,7 @@ class AdaptivePrecision:
         if shortcut is False:
             self._shortcuts[step] = shortcut = None
             with contextlib.suppress(FiniteEscape, Unresolved), np.errstate(all="ignore"):
-                self._shortcuts[step] = shortcut = self._at(0, lambda law: law.shortcut(step))
+                self._shortcuts[step] = shortcut = self._law_in(_DOUBLES).shortcut(step)
         found = shortcut(x) if shortcut and np.vdot(x, x) < _ORDINARY else None
         if found is None:
             return None
@@ -252,7 +256,7 @@ class AdaptivePrecision:
         return found[0]
 
     def follow(self, x: Array, step: int, costates: Array) -> Array | None:
-        return self.law.follow(x, step, costates) if self.law is self._laws[0] else None
+        return self.law.follow(x, step, costates) if self.law is self._laws[_DOUBLES] else None
 
     @cached_property
     def _soft(self) -> Law:
@@ -275,52 +279,23 @@ class AdaptivePrecision:
         return None
 
 
-def _verdict(best: Decision, which: Array, found: Decision, rung: int) -> tuple[Array, Array]:
-    """Which of the answers in more digits to take, and which are worth still more.
+def _verdict(best: Decision, which: Array, retry: Decision, retries: int) -> tuple[Array, Array]:
+    """Compare the states `which` of `best` with their `retry` in more digits, which follows `retries` others.
 
-    More digits are tried while they help. A doubt that they leave as it was, with the value, lies in the data.
+    Return two masks over `which`: the new answers to accept, and the states worth still more digits. A new answer
+    is accepted if its estimate is no larger, or if it refutes the old one by lying outside that one's estimate.
+    If more digits change neither the value nor the estimate, the error lies in the data, and we stop.
     """
-    before, after, values = (
-        np.nan_to_num(best.error_estimate[which], nan=np.inf),
-        found.error_estimate,
-        best.values[which],
-    )
+    old_error = np.nan_to_num(best.error_estimate[which], nan=np.inf)
+    new_error = retry.error_estimate
+    old_values = best.values[which]
     with np.errstate(invalid="ignore"):
-        same = (found.values == values) | (
-            np.abs(found.values - values) <= np.minimum(before, 1) * np.abs(found.values)
-        )
-    better = (after <= before) | (~same & (after < np.inf))
-    stalled = (rung >= 1) & same & (after < np.inf) & (after > before / 10)
-    return better, (np.where(better, after, before) > 10 * TRUSTED) & ~stalled
-
-
-def _has_idle_inputs(problem: Problem) -> bool:
-    """Whether, once the final state is provided for, some input still neither costs nor changes anything."""
-    if cholesky(problem.R) is not None or not problem.concave:
-        return False
-    steps = recursion(
-        problem, padded(-np.diag(problem.weights), problem.order), problem.period * (problem.n + 2)
-    )
-    idle = lambda step: step.singular or (step.root**2 * _prices(problem)[:, None]).max() * RANK_TOLERANCE > 1
-    try:
-        return any(map(idle, itertools.islice(steps, problem.period * (problem.n + 2))))
-    except FiniteEscape:  # a cost cannot escape, but for a pivot that has cancelled
-        return True
-
-
-def _prices(problem: Problem) -> Array:
-    """What a unit of each input costs through the state that it moves."""
-    return positive(problem.weights @ problem.at(0).B[: problem.n] ** 2)
-
-
-def _without_ignored_modes(flow: Flow, terminal: Terminal) -> Flow:
-    """A growing mode that no weight, payoff, target or limit sees cannot change the answer, but would overflow."""
-    problem = flow.problem
-    if problem.varies or cholesky(problem.convention.sign * problem.without_drift().Phi) is not None:
-        return flow
-    if flow.unshifted is not None:
-        return flow
-    directions, calmed = unobservable_growth(problem)
-    if not directions.size or (problem.limits is not None and problem.limits.on_state.any()):
-        return flow
-    return Flow(calmed, flow.horizon) if terminal.ignores(directions, problem.weights**-0.5) else flow
+        allowed = np.minimum(old_error, 1) * np.abs(retry.values)
+        agree = (retry.values == old_values) | (np.abs(retry.values - old_values) <= allowed)
+    usable = new_error < np.inf
+    accept = (new_error <= old_error) | (usable & ~agree)
+    go_on = np.where(accept, new_error, old_error) > _NEARLY_TRUSTED * TRUSTED
+    if retries:
+        stalled = agree & usable & (new_error > old_error / _LEAST_GAIN)
+        go_on &= ~stalled
+    return accept, go_on

@@ -1,6 +1,15 @@
-"""A finite horizon with any payoff and target: one supremum, then one Riccati sweep."""
+"""A finite horizon with any payoff and target: one supremum, then one Riccati sweep.
+
+The supremum over the final state gives the value and a costate p, the slope of the payoff there. The linear payoff
+p'x_T has the same optimal inputs, and for it they are
+
+    u_k = K_k x_k + Z_k^-1 B' F' p * (the discount to the end),
+
+where K_k and the pivot Z_k belong to the Riccati recursion, and F is the propagator's from step k + 1 to the end.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,43 +30,62 @@ from .replay import running_payoff
 from .shortcuts import BestPiece
 from .terminal_problem import TerminalProblem
 
+# The next three are heuristics for the end of a plan.
+# A miss below this share of the last step's terms, about 140 round-offs, is not worth a second rollout.
+_NEGLIGIBLE_MISS = FEASIBLE**1.5
 # A direction with less reach than this would need a correction larger than the miss is worth.
 _CORRECTED = 1e-7
+# A miss of the whole tolerance of a target counts as this error, so one of over a tenth of it goes on to decimals.
+_MISS_ERROR = 10 * TRUSTED
+
+
+class _InputMap(NamedTuple):
+    """The input at one step is gain @ x + costate_gain @ p."""
+
+    gain: Array  # (m, order)
+    costate_gain: Array  # (m, n)
+    error: float  # relative
 
 
 class GeneralLaw(Law):
+    """With `soft`, the law comes as near as it can to a target that is out of reach."""
+
     def __init__(self, flow: Flow, terminal: Terminal, soft: bool = False) -> None:
-        self.flow, self.problem, self.terminal, self.soft = flow, flow.problem, terminal, soft
+        self.flow = flow
+        self.problem = flow.problem
+        self.terminal = terminal
+        self.soft = soft
         self.horizon = int(flow.horizon)
-        self._stages, self._pushes = (
-            BoundedCache(20 * self.problem.order**2),
-            BoundedCache(10 * self.problem.order**2),
-        )
+        # The sizes are rough counts of the matrices in an entry, and only bound the memory.
+        self._terminal_problems = BoundedCache(20 * self.problem.order**2)
+        self._input_maps = BoundedCache(10 * self.problem.order**2)
         self.units = row_norms(flow.whole.L[: self.problem.n])
-        self.exact = self._stage(0).solver.exact
+        self.exact = self._terminal_problem(0).solver.exact
 
     @cached_property
     def affine(self) -> bool:  # type: ignore[override]
         """One quadratic, and equalities that can be met from every state."""
-        regions, equalities = self.terminal.regions, self.terminal.regions[0].equalities
+        regions = self.terminal.regions
+        equalities = regions[0].equalities
         if len(regions) > 1 or equalities is None or regions[0].faces or regions[0].balls:
             return False
         if self.terminal.quadratic is None and len(equalities[0]) < self.problem.n:
             return False
-        return output_factor(equalities[0], self._stage(0).reach.L).rank == len(equalities[0])
+        return output_factor(equalities[0], self._terminal_problem(0).reach.L).rank == len(equalities[0])
 
     def feedback(self, steps: int) -> Feedback:
         if not self.affine:
             raise not_affine()
         return pinned_feedback(self.flow, self.terminal, steps)
 
-    def _stage(self, step: int) -> TerminalProblem:
-        if (stage := self._stages.get(step)) is None:
-            stage = self._joined(self.flow.last(self.horizon - step), self.terminal)
-            if stage.stretch.shift is not None and not self.soft:
-                self._check_held(stage, step)
-            self._stages[step] = stage
-        return stage
+    def _terminal_problem(self, step: int) -> TerminalProblem:
+        """Return the supremum that remains from this step to the end."""
+        if (remaining := self._terminal_problems.get(step)) is None:
+            remaining = self._joined(self.flow.last(self.horizon - step), self.terminal)
+            if remaining.stretch.shift is not None and not self.soft:
+                self._check_held(remaining, step)
+            self._terminal_problems[step] = remaining
+        return remaining
 
     def _joined(self, stretch: Propagator, terminal: Terminal) -> TerminalProblem:
         problem = self.problem
@@ -70,20 +98,25 @@ class GeneralLaw(Law):
             soft=self.soft,
         )
 
-    def _check_held(self, stage: TerminalProblem, step: int) -> None:
-        """Letting an unstable mode go can cost next to nothing. If the payoff does not mind either, the
-        optimum lies further out than double precision can follow."""
-        free = stage.free_moves()
+    def _check_held(self, remaining: TerminalProblem, step: int) -> None:
+        """Raise `Unresolved` if an unstable mode runs further than this precision can follow.
+
+        Letting such a mode go can cost next to nothing. If the payoff does not hold it back either, only the decimal
+        solvers can find the optimum, and only with enough digits to see that small cost.
+        """
+        free = remaining.free_moves()
         if not free.size:
             return
         # Those of an input that costs nothing are there from the first steps, and do no harm.
         early = self._joined(
             self.flow.last(min(self.horizon - step, self.problem.n)), self.terminal
         ).free_moves()
-        if free.shape[1] <= early.shape[1] or self.terminal.restrains(stage.reach, free, stage.origin[:, 0]):
+        if free.shape[1] <= early.shape[1] or self.terminal.restrains(
+            remaining.reach, free, remaining.origin[:, 0]
+        ):
             return
-        stage.in_doubles = False
-        if not (stage.decimal_solvers and stage.resolved()):
+        remaining.in_doubles = False
+        if not (remaining.decimal_solvers and remaining.resolved()):
             words = self.problem.convention
             raise Unresolved(
                 ConvergenceError(
@@ -93,42 +126,52 @@ class GeneralLaw(Law):
                 )
             )
 
-    def _push(self, step: int) -> tuple[Array, Array, float]:
-        """The input is gain @ x + push @ costates, with this relative error."""
-        if (found := self._pushes.get(step)) is None:
+    def _input_map(self, step: int) -> _InputMap:
+        """Return the matrices of the module's equation at this step."""
+        input_map = self._input_maps.get(step)
+        if input_map is None:
             rest = self.flow.last(self.horizon - step - 1)
             now = next(recursion.recursion(self.problem, rest.P, step + 1))
-            reach = rest.F[: self.problem.n] @ now.data.B * (self.problem.discount * rest.decay**2)
-            self._pushes[step] = found = now.gain, now.root @ (reach @ now.root).T, rest.error * now.growth
-        return found
+            discount = self.problem.discount * rest.decay**2
+            reach = rest.F[: self.problem.n] @ now.data.B * discount
+            costate_gain = now.root @ (reach @ now.root).T  # root root' is the inverse pivot
+            input_map = _InputMap(now.gain, costate_gain, rest.error * now.growth)
+            self._input_maps[step] = input_map
+        return input_map
 
     def decide(self, x: Array, step: int, request: Request) -> Decision:
         x = self.problem.deviations(x, step)
-        decision = self._stage(step).decide(x, request)
+        decision = self._terminal_problem(step).decide(x, request)
         if request.inputs:
             assert decision.costates is not None
-            gain, push, error = self._push(step)
-            decision.inputs = self.problem.true_inputs(
-                gain.dot(x) + push.dot(like(decision.costates, x)), step
-            )
+            gain, costate_gain, error = self._input_map(step)
+            inputs = gain.dot(x) + costate_gain.dot(like(decision.costates, x))
+            decision.inputs = self.problem.true_inputs(inputs, step)
             decision.error_estimate = decision.error_estimate + error
         return decision
 
     def shortcut(self, step: int) -> Shortcut | None:
-        stage, (gain, push, error) = self._stage(step), self._push(step)
-        if not BestPiece.fits(stage, error):
+        remaining = self._terminal_problem(step)
+        gain, costate_gain, error = self._input_map(step)
+        if not BestPiece.fits(remaining, error):
             return None
-        return BestPiece(self.problem, step, stage, stage.solver, gain, push)  # type: ignore[arg-type]
+        return BestPiece(self.problem, step, remaining, gain, costate_gain)
 
     def follow(self, x: Array, step: int, costates: Array) -> Array | None:
-        gain, push, error = self._push(step)
-        inputs = gain.dot(self.problem.deviations(x, step)) + push.dot(like(costates, gain))
+        gain, costate_gain, error = self._input_map(step)
+        inputs = gain.dot(self.problem.deviations(x, step)) + costate_gain.dot(like(costates, gain))
         return self.problem.true_inputs(inputs, step) if error < TRUSTED else None
 
     def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
-        problem, stage, rest = self.problem, self._stage(0), self.flow.last(self.horizon - steps)
+        """Return the first `steps` steps from x0, of shape (n, 1).
+
+        A plan over the whole horizon is checked: it must end where the supremum said, and earn the value.
+        """
+        problem = self.problem
+        remaining = self._terminal_problem(0)
+        rest = self.flow.last(self.horizon - steps)
         x0 = problem.deviations(x0, 0)
-        start = stage.decide(x0, Request(Progress()))
+        start = remaining.decide(x0, Request(Progress()))
         if not np.isfinite(start.values[0]):
             return Plan.none(start)
         assert start.costates is not None
@@ -137,43 +180,62 @@ class GeneralLaw(Law):
         states, inputs = rollout(x0[:, 0], costate, progress)
         start.error_estimate = start.error_estimate + rest.error * rollout.growth
         if 0 < steps == self.horizon:
-            start.error_estimate += self._land(rollout, states, inputs, start)
+            start.error_estimate += self._correct_and_check(rollout, states, inputs, start)
         return Plan.of(problem, states, inputs.reshape(steps, problem.m), start)
 
-    def _land(self, rollout: Rollout, states: Array, inputs: Array, start: Decision) -> float:
-        """Correct the plan's end, and return the doubt that is left: it must end as foreseen, and earn as much.
+    def _correct_and_check(self, rollout: Rollout, states: Array, inputs: Array, start: Decision) -> float:
+        """Move a whole plan's end, in place, onto the final state of `start`. Return the relative error left.
 
         The correction is added and not simulated again, which would bring new round-off of the same size.
         """
-        assert start.final_states is not None and start.costates is not None
-        problem, stage, n = self.problem, self._stage(0), self.problem.n
-        factor, costate = stage.factor, rounded(start.costates[:, 0])
-        end = like(start.final_states[:, 0], states) - like(stage.origin[:, 0], states)
-        last = np.abs(rounded(problem.at(self.horizon - 1).A[:n])) @ np.abs(rounded(states[-2])) + np.abs(
-            rounded(end) + stage.origin[:, 0]
-        )
-        last = stage.with_whole_state(last[:, None])[:, 0]
+        assert start.final_states is not None
+        problem = self.problem
+        n = problem.n
+        remaining = self._terminal_problem(0)
+        origin = remaining.origin[:, 0]
+        end = like(start.final_states[:, 0], states) - like(origin, states)
+
+        # A miss is judged against the terms of the last step.
+        last_A = rounded(problem.at(self.horizon - 1).A[:n])
+        sizes = np.abs(last_A) @ np.abs(rounded(states[-2])) + np.abs(rounded(end) + origin)
+        sizes = remaining.with_whole_state(sizes[:, None])[:, 0]
         miss = rounded(end - states[-1, :n])
-        if (np.abs(miss) > FEASIBLE**1.5 * last).any():
-            move = (factor.sigma > _CORRECTED)[:, 0] * (factor.V.T @ factor.solve(miss[:, None]))[:, 0]
-            extra = like(np.pad(stage.to_costates @ move, (0, problem.order - n)), states)
-            more = rollout(0 * states[0], extra, Progress())
-            states += more[0]
-            inputs += more[1]
+        if (np.abs(miss) > _NEGLIGIBLE_MISS * sizes).any():
+            factor = remaining.factor
+            v = (factor.V.T @ factor.solve(miss[:, None]))[:, 0]
+            v = np.where(factor.sigma[:, 0] > _CORRECTED, v, 0.0)
+            costate = np.pad(remaining.to_costates @ v, (0, problem.order - n))
+            state_changes, input_changes = rollout(0 * states[0], like(costate, states), Progress())
+            states += state_changes
+            inputs += input_changes
             miss = rounded(end - states[-1, :n])
 
-        quadratic, terms, running = stage.quadratic(states[:1].T)
-        reach = like(start.costates[:, 0], states).dot(stage.stretch.L[:n])
-        foreseen = -reach.dot(reach) / 2
-        if stage.stretch.shift is not None:
-            foreseen += quadratic_form(stage.stretch.shift[:n, :n], end) / -2
-        paid = running_payoff(problem, states, inputs)
-        slip = np.abs(rounded(paid - quadratic - stage.stretch.decay**2 * foreseen)) + stage.weight * np.abs(
-            costate
-        ) @ np.abs(miss)
-        error_estimate = slip / scale_of(
-            start.values, running + np.abs(rounded(paid)), terms + float(abs(foreseen))
-        )
-        # With a target, a policy must still find it in reach from the last states of this plan.
-        outside = self.terminal.targeted and (np.abs(miss) / (FEASIBLE * last + TINY)).max() / 10
-        return max(float(error_estimate[0]), 0.0 if is_precise(states) else TRUSTED * 100 * outside)
+        error = self._payoff_error(states, inputs, start, end, miss)
+        if self.terminal.targeted and not is_precise(states):
+            # A policy must still find the target in reach from the last states of this plan.
+            share_of_tolerance = (np.abs(miss) / (FEASIBLE * sizes + TINY)).max()
+            error = max(error, _MISS_ERROR * share_of_tolerance)
+        return error
+
+    def _payoff_error(self, states: Array, inputs: Array, start: Decision, end: Array, miss: Array) -> float:
+        """Return by how much a whole plan fails to earn its value, relative to that value.
+
+        The value less the terminal payoff is x'Px / 2 - w (|v|^2 + end' shift end) / 2, with v = L'p, and the running
+        payoff must equal it. A `miss` of the `end` changes the terminal payoff by at most w |p|'|miss|, to first order.
+        """
+        assert start.costates is not None
+        n = self.problem.n
+        remaining = self._terminal_problem(0)
+        stretch = remaining.stretch
+        costate = start.costates[:, 0]
+        quadratic = remaining.quadratic(states[:1].T)
+        v = like(costate, states).dot(stretch.L[:n])
+        steering = -v.dot(v) / 2
+        if stretch.shift is not None:
+            steering -= quadratic_form(stretch.shift[:n, :n], end) / 2
+        earned = running_payoff(self.problem, states, inputs)
+        running_error = np.abs(rounded(earned - quadratic.values - stretch.decay**2 * steering))
+        terminal_error = remaining.weight * np.abs(rounded(costate)) @ np.abs(miss)
+        parts = quadratic.running + np.abs(rounded(earned))
+        scale = scale_of(start.values, parts, quadratic.terms + float(abs(steering)))
+        return float(((running_error + terminal_error) / scale)[0])

@@ -1,4 +1,11 @@
-"""The infinite horizon: an affine law, and a value that the payoff only offsets."""
+"""The infinite horizon: an affine law, and a value that the payoff only offsets.
+
+As the horizon grows, F vanishes and P tends to the solution of the Riccati equation, so that
+
+    W(x) = x'Px / 2 + offset,        offset = sup_v { Psi(L v) - |v|^2 / 2 }.
+
+This is the limit of finite horizons only under the growth condition: Psi grows more slowly than the inputs cost.
+"""
 
 import math
 from dataclasses import replace
@@ -22,8 +29,13 @@ from .shortcuts import AffineShortcut
 from .terminal_problem import TerminalProblem
 from .value import QuadraticValue
 
-# The growth condition is that the value stays finite where the inputs reach this much further for their effort.
+# The growth condition is tested by letting the inputs reach this much further for their effort: the offset must stay
+# finite. The margin is a heuristic. A larger one refuses sound payoffs, and a smaller one is lost in round-off.
 _CHEAPER = 1 + 1e-7
+_SMALL_RANK = (
+    3  # Up to this many dimensions, the offset is not solved a second time when bounds are asked for.
+)
+_PROGRESS_STEPS = 1024  # steps of a plan between updates of the progress bar
 
 
 def steady_state(flow: Flow) -> Steady:
@@ -40,17 +52,22 @@ def steady_state(flow: Flow) -> Steady:
 
 
 def endless_cost(problem: Problem) -> UnboundedError:
-    """For a steady motion that costs something at every step."""
-    n, value, data = problem.n, problem.convention.value, problem.at(0)
+    """Return the error for a steady motion that costs something at every step, with the cure if there is one."""
+    n = problem.n
+    value = problem.convention.value
     text = f"the {value} is infinite: the steady motion adds to it at every step. The law itself is sound"
     if problem.convention != COST:
         return UnboundedError(f"{text}. For a finite {value}, use a discount or a finite horizon")
-    change = np.linalg.lstsq(data.B[:n], -data.A[:n, n], rcond=None)[0]
-    left, size = (
-        data.B[:n] @ change + data.A[:n, n],
-        np.abs(data.B[:n]) @ np.abs(change) + np.abs(data.A[:n, n]),
-    )
-    if not problem.varies and (np.abs(left) <= FEASIBLE * (size + size.max() * EPS**0.25)).all():
+    # Look for the change of input that cancels the drift at the set point.
+    data = problem.at(0)
+    B = data.B[:n]
+    drift = data.A[:n, n]
+    change = np.linalg.lstsq(B, -drift, rcond=None)[0]
+    residual = B @ change + drift
+    sizes = np.abs(B) @ np.abs(change) + np.abs(drift)
+    # The floor, about 1e-13 of the largest row, admits round-off in a row of zeros. It only selects the advice.
+    tolerance = FEASIBLE * (sizes + sizes.max() * EPS**0.25)
+    if not problem.varies and (np.abs(residual) <= tolerance).all():
         held = arguments.brief(problem.input_origin(0) + change, digits=12)
         return UnboundedError(
             f"{text}. Pass input_reference={held}, which holds the set point, for a finite cost"
@@ -64,7 +81,9 @@ class InfiniteLaw(Law):
     """With periodic data it is the limit of horizons that are whole periods."""
 
     def __init__(self, flow: Flow, terminal: Terminal) -> None:
-        self.flow, self.terminal, self.problem = flow, terminal, flow.problem
+        self.flow = flow
+        self.terminal = terminal
+        self.problem = flow.problem
         self.steady = steady_state(flow)
         self.shifted = self.steady.solution.shifted
         # With no terminal cost, dlqr's question is the best among the inputs that stabilise.
@@ -73,62 +92,71 @@ class InfiniteLaw(Law):
         self.needs_offset = not self.trivial and (self.shifted or self.exact)
 
     @cached_property
-    def _stage(self) -> TerminalProblem:
-        problem, steady, n = self.problem, self.steady, self.problem.n
-        flow, origin, slope = self.flow, problem.state_origin(0), None
+    def _terminal_problem(self) -> TerminalProblem:
+        """The supremum that gives the offset. With drift, it is posed about the steady motion."""
+        problem = self.problem
+        steady = self.steady
+        n = problem.n
+        flow = self.flow
+        origin = problem.state_origin(0)
+        slope = None
         if problem.affine:
             rough = None if flow.rough is flow else Flow(flow.rough.problem.without_drift(), math.inf)
             flow = Flow(problem.without_drift(), math.inf, rough)
             if steady.orbit is not None:
-                origin, slope = origin + steady.orbit[0, :n], steady.hessians[0][:n] @ steady.orbit[0]
+                origin = origin + steady.orbit[0, :n]
+                slope = steady.hessians[0][:n] @ steady.orbit[0]
         return TerminalProblem(flow.whole, self.terminal, origin, problem.running_size[:n], slope=slope)
 
     @property
     def exact(self) -> bool:  # type: ignore[override]
-        return self.trivial or self._stage.solver.exact
+        return self.trivial or self._terminal_problem.solver.exact
 
     def offset(self, bounds: bool = False) -> Decision:
+        """Return the constant in the value, with a proof if `bounds`. Raise if the growth condition fails."""
         if self.trivial:
             return Decision(np.zeros(1), np.zeros(1))
-        bounds = bounds and not self.exact and self._stage.reach.L.shape[1] > 3
+        bounds = bounds and not self.exact and self._terminal_problem.reach.L.shape[1] > _SMALL_RANK
         if bounds not in self._offsets:
-            stage = self._stage
-            found = stage.decide(
-                like(np.zeros((self.problem.n, 1)), self.problem.A), Request(Progress(), bounds=bounds)
-            )
-            if found.values[0] < np.inf and not self._grows_slowly(stage, found):
+            remaining = self._terminal_problem
+            zero = like(np.zeros((self.problem.n, 1)), self.problem.A)
+            offset = remaining.decide(zero, Request(Progress(), bounds=bounds))
+            if offset.values[0] < np.inf and not self._grows_slowly(remaining, offset):
                 words = self.problem.convention
                 raise ConvergenceError(
                     f"there is no infinite-horizon limit to rely on: {words.terminal} breaks the growth condition. In "
                     f"some direction it gains as fast as the inputs cost, or leaves an unstable mode free that "
                     f"{words.state_weight} does not see. Use a finite horizon, or weigh that direction more"
                 )
-            self._offsets[bounds] = found
+            self._offsets[bounds] = offset
         return self._offsets[bounds]
 
-    def _grows_slowly(self, stage: TerminalProblem, found: Decision) -> bool:
-        assert found.upper_bounds is not None and found.flags is not None
-        if stage.stretch.shift is not None and (free := stage.free_moves()).size:
-            return self.terminal.restrains(stage.reach, free, stage.origin[:, 0])
-        if (
-            not self.exact and found.upper_bounds[0] < np.inf and not found.flags[0]
-        ) or self.terminal.upper_bound < np.inf:
-            return (
-                True  # a proof has bounded every far box, with a margin; or the payoff has no growth at all
-            )
-        cheaper = Reach(stage.reach.L * _CHEAPER, stage.reach.shift)
-        return bool(self.terminal.solver(cheaper).solve(Batch.at(stage.origin)).values[0] < np.inf)
+    def _grows_slowly(self, remaining: TerminalProblem, offset: Decision) -> bool:
+        """Return whether the growth condition holds, given the finite offset."""
+        assert offset.upper_bounds is not None and offset.flags is not None
+        if remaining.stretch.shift is not None and (free := remaining.free_moves()).size:
+            return self.terminal.restrains(remaining.reach, free, remaining.origin[:, 0])
+        if self.terminal.upper_bound < np.inf:  # The payoff does not grow at all.
+            return True
+        if not self.exact and offset.upper_bounds[0] < np.inf and not offset.flags[0]:
+            return True  # A proof has bounded every far box, with a margin.
+        cheaper = Reach(remaining.reach.L * _CHEAPER, remaining.reach.shift)
+        return bool(self.terminal.solver(cheaper).solve(Batch.at(remaining.origin)).values[0] < np.inf)
 
     @cached_property
     def _values(self) -> list[QuadraticValue]:
-        problem, steady = self.problem, self.steady
+        """The quadratic part of the value, for each step of the period."""
+        problem = self.problem
+        steady = self.steady
         if self.flow.rough is not self.flow and not problem.affine and not problem.varies:
             return [QuadraticValue(self.flow.whole.P, self.flow.whole.error, problem.running_size)]
         return [QuadraticValue(like(P, problem.A), 4 * EPS, problem.running_size) for P in steady.hessians]
 
     def decide(self, x: Array, step: int, request: Request) -> Decision:
         request.progress.advance(x.shape[1])
-        problem, phase, offset = self.problem, step % len(self.steady.gains), self.offset(request.bounds)
+        problem = self.problem
+        phase = step % len(self.steady.gains)
+        offset = self.offset(request.bounds)
         x = problem.deviations(x, step)
         decision = offset.repeated(x.shape[1])
         if request.inputs:
@@ -137,17 +165,16 @@ class InfiniteLaw(Law):
             return replace(decision, values=decision.values.copy(), error_estimate=np.zeros(x.shape[1]))
         if self.steady.rate:
             raise endless_cost(self.flow.rough.problem)
-        own = self._values[phase].decision(x)
-        # The value passes through zero at the steady state, as a difference of honest parts.
+        quadratic = self._values[phase].decision(x)
         if problem.affine:
-            own.error_estimate *= np.abs(own.values) / (
-                np.abs(own.values) + abs(self.steady.hessians[phase][-1, -1]) + EPS**4
-            )
-        decision.values, decision.error_estimate = (
-            own.values + offset.values,
-            own.error_estimate + offset.error_estimate,
-        )
-        decision.upper_bounds = None if offset.upper_bounds is None else own.values + offset.upper_bounds
+            # The value passes through zero at the steady state, as a difference of true parts. So its error is
+            # taken relative to the value plus the constant part. EPS**4 only prevents 0 / 0.
+            size = np.abs(quadratic.values)
+            quadratic.error_estimate *= size / (size + abs(self.steady.hessians[phase][-1, -1]) + EPS**4)
+        decision.values = quadratic.values + offset.values
+        decision.error_estimate = quadratic.error_estimate + offset.error_estimate
+        if offset.upper_bounds is not None:
+            decision.upper_bounds = quadratic.values + offset.upper_bounds
         return decision
 
     def shortcut(self, step: int) -> Shortcut | None:
@@ -155,24 +182,26 @@ class InfiniteLaw(Law):
         return AffineShortcut(self.problem, step, gains[step % len(gains)]) if self.trivial else None
 
     def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
-        problem, gains, closed = self.flow.rough.problem, self.steady.gains, self.steady.closed
+        """Simulate the closed loop from x0, of shape (n, 1), in doubles."""
+        problem = self.flow.rough.problem
+        gains = self.steady.gains
+        closed = self.steady.closed
         start = replace(self.offset(), error_estimate=np.zeros(1))
         if not np.isfinite(start.values[0]):
             return Plan.none(start)
-        states, inputs = np.empty((steps + 1, problem.order)), np.empty((steps, problem.m))
+        states = np.empty((steps + 1, problem.order))
+        inputs = np.empty((steps, problem.m))
         states[0] = x = problem.deviations(x0, 0)[:, 0]
         for k in range(steps):
             states[k + 1] = x = closed[k % len(closed)].dot(x)
-            if k % 1024 == 1023:
-                progress.advance(1024)
+            if (k + 1) % _PROGRESS_STEPS == 0:
+                progress.advance(_PROGRESS_STEPS)
         for phase, gain in enumerate(gains):
             inputs[phase :: len(gains)] = states[phase : -1 : len(gains)] @ gain.T
         return Plan.of(problem, states, inputs, start)
 
     def feedback(self, steps: int) -> Feedback:
-        steady, period = self.steady, len(self.steady.gains)
-        gains, hessians = (
-            [X[k % period] for k in range(count)]
-            for X, count in ((steady.gains, steps), (steady.hessians, steps + 1))
-        )
+        period = len(self.steady.gains)
+        gains = [self.steady.gains[k % period] for k in range(steps)]
+        hessians = [self.steady.hessians[k % period] for k in range(steps + 1)]
         return Feedback.of(self.flow.rough.problem, gains, hessians, 0.0)

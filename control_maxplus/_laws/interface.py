@@ -16,17 +16,21 @@ from .._problem.problem import Problem
 # From one state: the input and the final state, which is None if no function needs to be asked about it.
 Shortcut = Callable[[Array], tuple[Array, Array | None] | None]
 
-TRUSTED = 1e-8  # an answer with less relative doubt needs no more digits
-# A value is judged against itself, but where it is near zero against this share of its honest parts,
-_PARTS = 1e-4
-# and where those are zero too, against this share of the terms that cancel in it.
-_TERMS = 1e-22
+# An answer with a smaller relative error estimate needs no more digits. That is a hundredth of the error at which
+# the user is warned, and so leaves room for an estimate that is too low.
+TRUSTED = 1e-8
+# The two floors of `scale_of`, both heuristics. Larger ones hide errors in small values, and smaller ones send
+# values that are truly zero to decimals.
+_PARTS = 1e-4  # With TRUSTED, this asks for 1e-12 of the parts, which doubles can give.
+_TERMS = 1e-22  # With TRUSTED, this asks for 1e-30 of the terms, which 38 digits can give.
 # A solver's own round-off is also judged against this value, since at the tip of a norm there is no other.
 LEAST_VALUE = 1e-12
 
 
 @dataclass(slots=True, eq=False)
 class Request:
+    """What the caller wants of `Law.decide`."""
+
     progress: Progress
     inputs: bool = False
     bounds: bool = False  # a proof for every state
@@ -46,8 +50,10 @@ class Decision:
     costates: Array | None = None  # the slope p of the payoff that has the same optimal inputs
 
     def update(self, which: Array, other: "Decision", chosen: Any = slice(None)) -> None:
+        """Overwrite the states `which` with the states `chosen` of another decision, rounded to doubles."""
         for field in fields(self):
-            mine, theirs = getattr(self, field.name), getattr(other, field.name)
+            mine = getattr(self, field.name)
+            theirs = getattr(other, field.name)
             if mine is not None and theirs is not None:
                 mine[..., which] = rounded(theirs[..., chosen])
 
@@ -67,9 +73,11 @@ class Decision:
 
 @dataclass(eq=False)
 class Plan:
+    """The first steps of an optimal trajectory, in the user's coordinates."""
+
     states: Array  # (steps + 1, n)
     inputs: Array  # (steps, m)
-    start: Decision  # of the first state, with the doubt of the whole plan
+    start: Decision  # of the first state, with the error estimate of the whole plan
 
     @property
     def error_estimate(self) -> float:
@@ -100,25 +108,31 @@ class Feedback:
 
     @classmethod
     def of(cls, problem: Problem, gains: Any, hessians: Any, error_estimate: float) -> "Feedback":
-        """From the gains and Hessians on deviations, from step 0."""
-        n, steps = problem.n, np.arange(len(gains))
-        gains = (
-            rounded(np.array(gains)).reshape(len(steps), problem.m, -1)
-            if len(steps)
-            else np.zeros((0, problem.m, n))
-        )
+        """Convert gains and Hessians on deviations, from step 0, to the user's coordinates.
+
+        The law u - u_ref = K (x - x_ref) + k has the offset u_ref + k - K x_ref. Here k is the gain on the state
+        that is held at 1, if there is one.
+        """
+        n = problem.n
+        steps = np.arange(len(gains))
+        shape = (len(steps), problem.m, -1 if len(steps) else n)
+        gains = rounded(np.array(gains)).reshape(shape)
+        K = gains[:, :, :n]
         offsets = problem.input_origin(steps) + gains[:, :, n:].sum(axis=2)
-        offsets -= (gains[:, :, :n] @ problem.state_origin(steps)[:, :, None])[:, :, 0]
-        return cls(gains[:, :, :n], offsets, rounded(np.array(hessians))[:, :n, :n], error_estimate)
+        offsets -= (K @ problem.state_origin(steps)[:, :, None])[:, :, 0]
+        return cls(K, offsets, rounded(np.array(hessians))[:, :n, :n], error_estimate)
 
 
 class Law(ABC):
-    exact = True
-    affine = True
+    """The optimal value and inputs of one problem, in one precision."""
+
+    exact = True  # The supremum needs no search and no branch and bound.
+    affine = True  # The input is an affine function of the state.
     needs_offset = False  # S is the limit of finite horizons only if the offset is finite
 
     @abstractmethod
-    def decide(self, x: Array, step: int, request: Request) -> Decision: ...
+    def decide(self, x: Array, step: int, request: Request) -> Decision:
+        """Return what is requested for the states x, of shape (n, count), at this step."""
 
     @abstractmethod
     def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
@@ -128,6 +142,7 @@ class Law(ABC):
         raise not_affine()
 
     def shortcut(self, step: int) -> Shortcut | None:
+        """Return a fast map from one state to its input, if one can be trusted at this step."""
         return None
 
     def follow(self, x: Array, step: int, costates: Array) -> Array | None:
@@ -154,5 +169,10 @@ def beyond_floating_point() -> UnboundedError:
 
 
 def scale_of(values: Array, parts: Array | float, terms: Array) -> Array:
-    """What an error in these values is relative to."""
+    """Return the size against which an absolute error in these values is judged.
+
+    That is |values|, with two floors. Where true `parts` of opposite sign cancel, such as a running cost and a
+    terminal reward, no relative accuracy can be asked for, so a share of the parts is added. Where those are zero
+    too, a far smaller share is added of the `terms` that the computation itself has summed.
+    """
     return np.abs(values) + (_PARTS * parts + _TERMS * terms + TINY)

@@ -1,4 +1,12 @@
-"""The gains of a quadratic payoff under equalities on the final state, where the law is affine too."""
+"""The gains of a quadratic payoff y'Ty / 2 under equalities E y = 0 on the final state, where the law is affine too.
+
+Let (F, L, P) be the propagator with the payoff applied, and w its discount. The least move v with E (F x + L v) = 0
+has the multiplier (E G E')^+ E F x, where G = L L'. So the Hessian of the value and the costate are
+
+    P - w F'E' (E G E')^+ E F,        p = T y - E' (E G E')^+ E F x.
+
+The gains follow from p as in `general.py`. Constants are carried by a state that is held at 1.
+"""
 
 import numpy as np
 
@@ -12,51 +20,75 @@ from .interface import Feedback
 
 
 def pinned_feedback(flow: Flow, terminal: Terminal, steps: int) -> Feedback:
-    """In the last steps the equalities cannot be met from every state. There, this is the law on those that can."""
-    horizon, n, model = int(flow.horizon), flow.problem.n, flow.problem.A
+    """Return the gains of the first `steps` steps.
+
+    In the last steps the equalities cannot be met from every state. There, this is the law on those that can.
+    """
+    horizon = int(flow.horizon)
+    n = flow.problem.n
+    model = flow.problem.A  # of the arithmetic
     origin = flow.problem.state_origin(horizon)
     assert terminal.regions[0].equalities is not None
     normals, levels = terminal.regions[0].equalities
     E = like(np.column_stack([normals, normals @ origin - levels]), model)
-    T = terminal.lifted(origin, model) if len(E) < n else None  # a payoff is constant at a point
+    T = terminal.lifted(origin, model) if len(E) < n else None  # A payoff is constant at a point.
     if flow.problem.affine or E[:, n].any() or (T is not None and T[n, :n].any()):
         flow = flow.lifted
-    order = flow.problem.order
-    E, T = E[:, :order], None if T is None else T[:order, :order]
-    gains, hessians, error_estimate = [], [], 0.0
+    problem = flow.problem
+    E = E[:, : problem.order]
+    if T is not None:
+        T = T[: problem.order, : problem.order]
+
+    gains = []
+    hessians = []
+    error_estimate = 0.0
     for step in range(steps + 1):
-        P, costates, error = _before(flow, E, T, horizon - step)
+        P, to_costate, error = _pinned_value(flow, E, T, horizon - step)
         hessians.append(P)
         if step < steps or not steps:
             error_estimate = max(error_estimate, error)
         if step < steps:
             rest = flow.last(horizon - step - 1)
-            now = recursion.step(flow.problem.at(step), rest.P)
-            reach = rest.F @ now.data.B @ now.root * (flow.problem.discount * rest.decay**2)
-            gains.append(now.gain + now.root @ reach.T @ costates)
-    return Feedback.of(flow.problem, gains, hessians, error_estimate)
+            now = recursion.step(problem.at(step), rest.P)
+            reach = rest.F @ now.data.B @ now.root * (problem.discount * rest.decay**2)
+            gains.append(now.gain + now.root @ reach.T @ to_costate)
+    return Feedback.of(problem, gains, hessians, error_estimate)
 
 
-def _before(flow: Flow, E: Array, T: Array | None, steps: int) -> tuple[Array, Array, float]:
-    """The Hessian, the map from the state to the costate, and the error."""
+def _pinned_value(flow: Flow, E: Array, T: Array | None, steps: int) -> tuple[Array, Array, float]:
+    """Return the Hessian, the map from the state to the costate, and their relative error, with `steps` to go.
+
+    The error is the propagator's, magnified by the conditioning of E G E' or by applying the payoff.
+    """
     stretch = flow.last(steps)
-    error, shift = stretch.error, stretch.shift
+    error = stretch.error
     if T is not None:
-        # The equalities hold, so any multiple of their square may be charged. It makes up for the shift.
-        T = T if shift is None else T - shift - _like_shift(E, shift)
+        if stretch.shift is not None:
+            T = T - stretch.shift - _equality_penalty(E, stretch.shift)
         stretch = apply_terminal(stretch, T)
     EL = E @ stretch.L
-    root = pseudo_root(
-        EL @ EL.T + like(0.0, E), ((np.abs(E) @ np.abs(stretch.L)) ** 2).sum(axis=1) + like(0.0, E)
-    )[0]
+    zero = like(0.0, E)  # An empty sum is an integer, even among decimals.
+    sizes = ((np.abs(E) @ np.abs(stretch.L)) ** 2).sum(axis=1)
+    root, _ = pseudo_root(EL @ EL.T + zero, sizes + zero)  # root root' = (E G E')^+
     miss = root.T @ (E @ stretch.F)
-    P, costates = stretch.P - stretch.decay**2 * symmetric(miss.T @ miss), -E.T @ (root @ miss)
+    multiplier = root @ miss
+    P = stretch.P - stretch.decay**2 * symmetric(miss.T @ miss)
+    to_costate = -E.T @ multiplier
+    # The diagonal of the inverse times that of the matrix: a condition number that no scaling of rows changes.
+    conditioning = (root * root).sum(axis=1) * (EL * EL).sum(axis=1)
+    growth = float(conditioning.max(initial=1))
     if T is not None:
-        costates = costates + T @ (stretch.F - stretch.L @ (EL.T @ (root @ miss)))
-    magnified = float(((root * root).sum(axis=1) * (EL * EL).sum(axis=1)).max(initial=1))
-    return P, costates, error * max(magnified, stretch.growth if T is not None else 1.0)
+        to_final_state = stretch.F - stretch.L @ (EL.T @ multiplier)
+        to_costate = to_costate + T @ to_final_state
+        growth = max(growth, stretch.growth)
+    return P, to_costate, error * growth
 
 
-def _like_shift(E: Array, shift: Array) -> Array:
-    size = np.abs(shift.diagonal()).dot((E * E).T) / ((E * E).sum(axis=1) ** 2)
-    return padded(E.T @ (size[:, None] * E), len(shift))
+def _equality_penalty(E: Array, shift: Array) -> Array:
+    """Return E'DE, with D diagonal and such that it has the shift's size along each row of E.
+
+    The equalities hold, so any multiple of their square may be charged. This one makes up for taking the shift off.
+    """
+    squares = E * E
+    weights = np.abs(shift.diagonal()).dot(squares.T) / squares.sum(axis=1) ** 2
+    return padded(E.T @ (weights[:, None] * E), len(shift))

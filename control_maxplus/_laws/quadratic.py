@@ -1,4 +1,8 @@
-"""A finite horizon with one quadratic payoff: the law is affine."""
+"""A finite horizon with one quadratic payoff x'Tx / 2: the value is x'P_k x / 2, and the law is affine.
+
+Doubling gives the Hessian P_k at any step, and one Riccati step from P_(k+1) gives the gain. A plan or a list of
+gains comes from a sweep over its steps, and is checked against doubling.
+"""
 
 import contextlib
 
@@ -32,8 +36,10 @@ from .value import QuadraticValue
 
 def with_quadratic(flow: Flow, terminal: Terminal) -> tuple[Flow, Array, Array]:
     """The flow, with a state held at 1 if the payoff needs one; the payoff's Hessian there; and its constant."""
-    problem, n = flow.problem, flow.problem.n
-    T = terminal.lifted(problem.state_origin(int(min(flow.horizon, 10**308))), problem.A)
+    problem = flow.problem
+    n = problem.n
+    last_step = int(min(flow.horizon, 10**308))  # finite, even for the infinite horizon
+    T = terminal.lifted(problem.state_origin(last_step), problem.A)
     constant = T[n, n:] / 2
     if problem.affine or T[n, :n].any():
         return flow.lifted, T, 0 * constant
@@ -43,36 +49,42 @@ def with_quadratic(flow: Flow, terminal: Terminal) -> tuple[Flow, Array, Array]:
 class QuadraticLaw(Law):
     def __init__(self, flow: Flow, terminal: Terminal) -> None:
         self.flow, self.T, self.constant = with_quadratic(flow, terminal)
-        self.problem, self.horizon = self.flow.problem, int(flow.horizon)
-        self._values, self._steps = BoundedCache(self.T.size), BoundedCache(4 * self.T.size)
-        self.watched = bool(terminal.tracer.traced_functions)  # a function is to be asked at the final states
+        self.problem = self.flow.problem
+        self.horizon = int(flow.horizon)
+        self._values = BoundedCache(self.T.size)
+        self._steps = BoundedCache(4 * self.T.size)
         self._transitions = BoundedCache(self.T.size)
-        self._value(0)
+        # A traced function is compared with its graph at the final states, so these must be computed.
+        self.needs_final_states = bool(terminal.tracer.traced_functions)
+        self._value(0)  # This raises if the value is infinite.
 
     def _value(self, step: int) -> QuadraticValue:
-        if (value := self._values.get(step)) is None:
+        """Return the value function at this step, without its constant."""
+        value = self._values.get(step)
+        if value is None:
             P, error = hessian(self.flow, self.T, self.horizon - step)
             sizes = entry_sizes(P) + least_sizes(self.problem)
-            self._values[step] = value = QuadraticValue(P, error, self.problem.running_size, sizes)
+            value = QuadraticValue(P, error, self.problem.running_size, sizes)
+            self._values[step] = value
         return value
 
     def _step(self, step: int) -> tuple[Step, float]:
-        """With the relative error of its gain."""
-        if (found := self._steps.get(step)) is None:
+        """Return this Riccati step and its gain's relative error: the next Hessian's, magnified by the pivot."""
+        if (step_and_error := self._steps.get(step)) is None:
             after = self._value(step + 1)
-            last = next(recursion(self.problem, after.P, step + 1))
-            self._steps[step] = found = last, after.error * last.growth
-        return found
+            now = next(recursion(self.problem, after.P, step + 1))
+            step_and_error = (now, after.error * now.growth)
+            self._steps[step] = step_and_error
+        return step_and_error
 
     def _transition(self, step: int) -> Array | None:
-        """From the state at this step to the final one, where a propagator has it."""
+        """Return the closed loop's map from the state at this step to the final one, if a propagator has it."""
         if (F := self._transitions.get(step, False)) is False:
             F = None
             with contextlib.suppress(FiniteEscape, Unresolved):
                 stretch = self.flow.last(self.horizon - step)
-                F = apply_terminal(stretch, self.T if stretch.shift is None else self.T - stretch.shift).F[
-                    : self.problem.n
-                ]
+                T = self.T if stretch.shift is None else self.T - stretch.shift
+                F = apply_terminal(stretch, T).F[: self.problem.n]
             self._transitions[step] = F
         return F
 
@@ -84,7 +96,7 @@ class QuadraticLaw(Law):
             decision = self._value(step).decision(x, constant)
         else:
             decision = Decision(np.zeros(x.shape[1]), np.zeros(x.shape[1]))
-        if self.watched and (F := self._transition(step)) is not None:
+        if self.needs_final_states and (F := self._transition(step)) is not None:
             decision.final_states = rounded(F.dot(x)) + self.problem.state_origin(self.horizon)[:, None]
         if request.inputs:
             last, error = self._step(step)
@@ -94,31 +106,40 @@ class QuadraticLaw(Law):
 
     def shortcut(self, step: int) -> Shortcut | None:
         last, error = self._step(step)
-        ends = self._transition(step) if self.watched else None
+        ends = self._transition(step) if self.needs_final_states else None
         return AffineShortcut(self.problem, step, last.gain, ends, self.horizon) if error < TRUSTED else None
 
     def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
-        """Its check is that it earns the value."""
-        problem, end = self.problem, self._value(steps)
-        start, x0 = self.decide(x0, 0, Request(Progress())), problem.deviations(x0, 0)
+        """Return the first `steps` steps from x0, of shape (n, 1).
+
+        The check is Bellman's equation: what the steps earn, plus the value at their end, is the value at x0.
+        """
+        problem = self.problem
+        end = self._value(steps)
+        start = self.decide(x0, 0, Request(Progress()))
+        x0 = problem.deviations(x0, 0)
         states, inputs = Rollout(problem, end.P, steps)(x0[:, 0], None, progress)
+
         value, terms, running = self._value(0)(x0)
-        paid = running_payoff(problem, states, inputs) + problem.discount**steps * end(states[-1:].T)[0]
-        start.error_estimate = np.maximum(
-            start.error_estimate, np.abs(rounded(paid - value)) / scale_of(rounded(value), running, terms)
-        )
+        value_at_end = problem.discount**steps * end(states[-1:].T).values
+        earned = running_payoff(problem, states, inputs) + value_at_end
+        mismatch = np.abs(rounded(earned - value)) / scale_of(rounded(value), running, terms)
+        start.error_estimate = np.maximum(start.error_estimate, mismatch)
         return Plan.of(problem, states, inputs.reshape(steps, problem.m), start)
 
     def feedback(self, steps: int) -> Feedback:
-        """Its check is that the sweep arrives at the Hessian that doubling gives."""
-        first, end = self._value(0), self._value(steps)
+        """Return the gains of the first `steps` steps, by a Riccati sweep back from the Hessian at their end.
+
+        The check is that the sweep arrives at the Hessian that doubling gives for step 0.
+        """
+        first = self._value(0)
+        end = self._value(steps)
         sweep = Sweep(self.problem, end.P, steps).last(steps)
-        error_estimate = max(first.error, end.error * max((step.growth for step in sweep), default=1.0))
+        growth = max((step.growth for step in sweep), default=1.0)
+        error_estimate = max(first.error, end.error * growth)
         if steps > 1:
-            size = np.outer(first.sizes[0], first.sizes[0])
-            error_estimate = max(
-                error_estimate,
-                float((np.abs(rounded(sweep[0].earlier - first.P)) / np.where(size, size, 1)).max()),
-            )
+            sizes = np.outer(first.sizes[0], first.sizes[0])
+            mismatch = np.abs(rounded(sweep[0].earlier - first.P)) / np.where(sizes, sizes, 1)
+            error_estimate = max(error_estimate, float(mismatch.max()))
         hessians = [first.P, *(step.earlier for step in sweep[1:]), end.P][: steps + 1]
         return Feedback.of(self.problem, [step.gain for step in sweep], hessians, error_estimate)

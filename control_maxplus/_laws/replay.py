@@ -8,17 +8,28 @@ from .._problem.problem import Problem
 
 
 def running_payoff(problem: Problem, states: Array, inputs: Array) -> Array:
-    """What a run from step 0 earns before its end, as an array of one entry."""
+    """Return the sum of discount^k (x'Phi x / 2 + x'N u - u'R u / 2) from step 0, as an array of one entry.
+
+    `states` (steps + 1, order) and `inputs` (steps, m) are deviations from the references.
+    """
     if not len(inputs):
         return like(np.zeros(1), states)
-    data, x, u = problem.at(np.arange(len(inputs))), states[:-1], inputs
-    times = lambda M, z: z @ M.T if M.ndim == 2 else (M @ z[:, :, None])[:, :, 0]
-    each = (x * (times(data.Phi, x) / 2 + times(data.N, u))).sum(axis=1) - (u * times(data.R, u)).sum(
-        axis=1
-    ) / 2
+    data = problem.at(np.arange(len(inputs)))
+    x = states[:-1]
+    state_terms = x * (_apply(data.Phi, x) / 2 + _apply(data.N, inputs))
+    input_terms = inputs * _apply(data.R, inputs)
+    payoffs = state_terms.sum(axis=1) - input_terms.sum(axis=1) / 2
     if problem.discount != 1:
-        each = each * np.cumprod([problem.discount**0, *[problem.discount] * (len(each) - 1)])
-    return each.sum(keepdims=True)
+        one = problem.discount**0  # in the discount's own arithmetic
+        payoffs = payoffs * np.cumprod([one] + [problem.discount] * (len(payoffs) - 1))
+    return payoffs.sum(keepdims=True)
+
+
+def _apply(M: Array, rows: Array) -> Array:
+    """Multiply each row by one matrix, or by its own matrix of a stack."""
+    if M.ndim == 2:
+        return rows @ M.T
+    return (M @ rows[:, :, None])[:, :, 0]
 
 
 def with_stated_plant(problem: Problem, x0: Array, inputs: Array) -> Array:

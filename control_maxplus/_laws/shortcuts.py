@@ -1,7 +1,7 @@
 """The input for one state, by the fewest operations: what a control loop asks for at every step.
 
 All that does not depend on the state is multiplied out beforehand. A shortcut is built only where its
-matrices are well conditioned, and it declines a state whose answer fails its check.
+matrices are accurate, since the shortcuts here make no error estimate for each state.
 """
 
 import numpy as np
@@ -12,9 +12,10 @@ from .._problem.problem import Problem
 from .interface import TRUSTED
 from .terminal_problem import TerminalProblem
 
-# An error that no state can magnify past what is trusted, but by cancellation in the input.
+# The largest error in the matrices of `BestPiece`. The factor is a heuristic margin for the estimate that is not
+# made: a smaller one trusts worse matrices, and a larger one sends more problems down the slower, general route.
 SOUND = TRUSTED / 1e3
-_MAX_PIECES = 64  # beyond this, the general route is no slower
+_MAX_PIECES = 64  # a heuristic bound on the size of the tables. It affects only the speed
 
 
 class _Map:
@@ -30,6 +31,8 @@ class _Map:
 
 
 class AffineShortcut:
+    """The input gain @ x, and the final state ends @ x if a traced function is to be checked there."""
+
     def __init__(
         self, problem: Problem, step: int, gain: Array, ends: Array | None = None, horizon: int = 0
     ) -> None:
@@ -41,33 +44,42 @@ class AffineShortcut:
 
 
 class BestPiece:
-    """The pieces share their curvature, so their inputs differ by constants and their values by affine functions."""
+    """The input for a payoff that is the largest of several quadratics with one curvature.
+
+    The pieces' inputs and final states differ by constants, and their values by affine functions of the state. So
+    one product gives the shared input, the shared final state and each piece's score, and the best adds its offsets.
+    """
 
     def __init__(
-        self,
-        problem: Problem,
-        step: int,
-        stage: TerminalProblem,
-        solver: ClosedForm,
-        gain: Array,
-        push: Array,
+        self, problem: Problem, step: int, remaining: TerminalProblem, gain: Array, costate_gain: Array
     ) -> None:
-        values, moves, ends, slopes = solver.pieces(stage.origin, slice(None))
-        moved, pull = solver.sensitivity() @ stage.F, push @ stage.to_costates
-        scores = (slopes - slopes[:, :1]).T @ stage.F
-        self.all = _Map(problem, step, np.vstack([gain + pull @ moved, stage.F + solver.L @ moved, scores]))
-        self.m, self.stop = problem.m, problem.m + problem.n
-        self.all.constant[self.stop :] += values
-        self.offsets = np.vstack([pull @ moves + problem.input_origin(step)[:, None], ends]).T.copy()
+        solver = remaining.solver
+        assert isinstance(solver, ClosedForm)
+        values, v, ends, slopes = solver.pieces(remaining.origin, slice(None))
+        state_to_v = solver.sensitivity() @ remaining.F
+        v_to_input = costate_gain @ remaining.to_costates
+        input_rows = gain + v_to_input @ state_to_v
+        end_rows = remaining.F + solver.L @ state_to_v
+        score_rows = (slopes - slopes[:, :1]).T @ remaining.F
+        self.stacked = _Map(problem, step, np.vstack([input_rows, end_rows, score_rows]))
+        self.m = problem.m
+        self.first_score = problem.m + problem.n
+        self.stacked.constant[self.first_score :] += values
+        input_offsets = v_to_input @ v + problem.input_origin(step)[:, None]
+        self.offsets = np.vstack([input_offsets, ends]).T.copy()  # (pieces, m + n)
 
     @staticmethod
-    def fits(stage: TerminalProblem, error: float) -> bool:
-        solver, sigma = stage.solver, stage.factor.sigma
+    def fits(remaining: TerminalProblem, gain_error: float) -> bool:
+        """Return whether the supremum has a well-conditioned closed form, and the matrices are accurate."""
+        solver = remaining.solver
         if not isinstance(solver, ClosedForm) or solver.flat or solver.stiff or solver.count > _MAX_PIECES:
             return False
-        return solver.curvature.concave and max(error, stage.stretch.error / sigma.min(initial=1.0)) < SOUND
+        # The costate solves L'p = v, which divides the propagator's error by the least singular value.
+        costate_error = remaining.stretch.error / remaining.factor.sigma.min(initial=1.0)
+        return solver.curvature.concave and max(gain_error, costate_error) < SOUND
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        found = self.all(x)
-        found = found[: self.stop] + self.offsets[found[self.stop :].argmax()]
-        return found[: self.m], found[self.m :]
+        rows = self.stacked(x)
+        best = rows[self.first_score :].argmax()
+        answer = rows[: self.first_score] + self.offsets[best]
+        return answer[: self.m], answer[self.m :]

@@ -1,7 +1,32 @@
-"""One propagator joined to a payoff: the remaining supremum for any batch of states, and its doubt."""
+"""One propagator joined to a payoff: the value at a batch of states, with an estimate of its error.
 
-from dataclasses import replace
+With the propagator (F, L, P), the payoff Psi less any shift, and the discount w over the stretch, the value is
+
+    W(x) = x'Px / 2 + w sup_v { Psi(c + L v) - |v|^2 / 2 },    c = F x + origin.
+
+The point c is the centre. At the maximiser v = L'p, where the costate p is a slope of Psi at the final state.
+
+The error estimate is of first order. The maximiser's own change does not count to that order, so
+
+    dW = x' dP x / 2 + w p' dF x + w p' dL v + w (the solver's error).
+
+Let e be the propagator's relative error, l_i the norm of row i of L, and s_j the root of the terms summed in P_jj.
+`_riccati/second_run.py` measures e against the sizes in the first column. With terms = (s'|x|)^2:
+
+    |dP_ij| <= e s_i s_j             gives   |x' dP x|  <= e terms                                  (1)
+    |dF_ij| <= e (|F_ij| + l_i s_j)  gives   |p' dF x|  <= e |p|'|F||x|                             (2)
+                                                           + e (l'|p|) sqrt(terms)                  (3)
+    |dG_ij| <= e l_i l_j, G = L L'   gives   |p' dG p|  <= e (l'|p|)^2                              (4)
+
+In doubles L is updated as a factor, and we assume |dL_i| <= e l_i, so that in place of (4)
+
+                                             |p' dL v|  <= e (l'|p|) |v|.                           (5)
+
+Factors of 1/2 are dropped, and (3) is weighted by sqrt(w) >= w. The result is an estimate, and not a proven bound.
+"""
+
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,20 +48,32 @@ from .._numerics.progress import Progress
 from .._riccati.propagator import Propagator
 from .._riccati.second_run import value_size
 from .interface import LEAST_VALUE, Decision, Request, beyond_floating_point, scale_of
-from .value import QuadraticValue
+from .value import QuadraticTerms, QuadraticValue
 
 # Where the target is out of reach, `soft` lets the final state be moved by this share of the inputs' own
 # reach, for the same effort. A miss then costs 1e8 times as much as an input, so it is next to the least.
 SOFT = 1e-4
-_FREE = 1e-9  # a move with less curvature than this costs next to nothing
-_ALIKE = 1e-18  # of the reach: final states that differ by less are the same in floating point
-# A state's own round-off is taken to be at least that of this share of the whole state's size.
+# The next four are heuristics.
+# A move with less curvature than this, where the effort alone has 1, costs next to nothing. A larger threshold sends
+# sound problems to decimals, and a smaller one takes round-off for a cost.
+_FREE = 1e-9
+# Centres that differ by less than this share of the reach, under a hundredth of a round-off, share one supremum.
+_ALIKE = 1e-18
+# A state's round-off is taken to be at least that of this share of the whole state. With less, a state that should
+# be zero misses its target by the others' round-off. With more, true misses pass.
 _WHOLE_STATE = 1e-3
-_FEW = 8  # states. For more, decimal arithmetic is first tried on the propagator alone
+# Decimal solvers take one state at a time. For more states than this, the propagator alone is first tried in decimals.
+_FEW = 8
+_LEAST_ERROR = 4 * EPS  # rounding the propagator to doubles, and the few products that apply it
 
 
 class TerminalProblem:
-    """`origin` is the reference at the end, and `units` the reach of the whole horizon in each state."""
+    """The supremum that remains after a stretch of time.
+
+    `origin` (n,) is the reference at the end, `running_size` the root of the running payoff's size in each state,
+    and `units` (n,) the reach of the whole horizon in each state. `slope` (n,) is the linear part of the shift.
+    With `soft`, every final state can be reached, at a high price.
+    """
 
     def __init__(
         self,
@@ -49,26 +86,34 @@ class TerminalProblem:
         soft: bool = False,
     ) -> None:
         n = terminal.n
-        self.stretch, self.terminal, self.origin = stretch, terminal, origin[:, None]
+        self.stretch = stretch
+        self.terminal = terminal
+        self.origin = origin[:, None]
         self.weight = float(stretch.decay) ** 2
-        self.quadratic = QuadraticValue(
-            stretch.P, stretch.error, running_size, value_size(stretch, running_size)
-        )
-        self.F, L = stretch.F[:n], rounded(stretch.L[:n])
-        self.spans, self.lengths = np.abs(rounded(self.F)), row_norms(L)
+        sizes = value_size(stretch, running_size)
+        self.quadratic = QuadraticValue(stretch.P, stretch.error, running_size, sizes)
+        self.F = stretch.F[:n]
+        self.abs_F = np.abs(rounded(self.F))
+        L = rounded(stretch.L[:n])
+        self.lengths = row_norms(L)  # l
         self.units = self.lengths if units is None else units
+
+        shift = None
+        if stretch.shift is not None:
+            shift = Shift(rounded(stretch.shift[:n, :n]), origin, slope)
+        elif slope is not None:
+            shift = Shift(np.zeros((n, n)), origin, slope)
+
+        # The solvers need an L of full column rank. `to_costates` maps their v to a p with L'p = v.
         self.factor = Factor(L)
         self.to_costates = self.factor.solve_transposed(self.factor.V)
-        shift = None
-        if stretch.shift is not None or slope is not None:
-            shift = Shift(
-                np.zeros((n, n)) if stretch.shift is None else rounded(stretch.shift[:n, :n]), origin, slope
-            )
         L = L @ self.factor.V
         if soft:
-            L = np.hstack([L, SOFT * positive(self.lengths.max()) * np.eye(n)])
-            self.to_costates, spread = np.pad(self.to_costates, [(0, 0), (0, n)]), Factor(L).V
-            L, self.to_costates = L @ spread, self.to_costates @ spread
+            slack = SOFT * positive(self.lengths.max()) * np.eye(n)
+            L = np.hstack([L, slack])
+            basis = Factor(L).V
+            L = L @ basis
+            self.to_costates = np.pad(self.to_costates, [(0, 0), (0, n)]) @ basis
         self.reach = Reach(L, shift)
         self.solver = terminal.solver(self.reach)
         self.in_doubles = True  # whether an answer in double precision means anything
@@ -76,15 +121,15 @@ class TerminalProblem:
 
     @cached_property
     def decimal_solvers(self) -> list[DecimalForm] | None:
+        """One solver for each branch of the payoff. None in doubles, or if the payoff has no such solvers."""
         L = self.stretch.L[: self.terminal.n]
-        return (
-            self.terminal.decimal_solvers(Reach(L[:, L.any(axis=0)], self.reach.shift))
-            if is_precise(L)
-            else None
-        )
+        if not is_precise(L):
+            return None
+        return self.terminal.decimal_solvers(Reach(L[:, L.any(axis=0)], self.reach.shift))
 
     @cached_property
     def _least_costates(self) -> Array:
+        """The map from v to the shortest p with L'p = v."""
         return np.linalg.pinv(self.reach.L, rcond=TINY).T
 
     def free_moves(self) -> Array:
@@ -93,156 +138,193 @@ class TerminalProblem:
         return axes[:, (curvature < _FREE) & (curvature.min(initial=0.0) > -_FREE)]
 
     def decide(self, x: Array, request: Request) -> Decision:
-        """For deviations. The decision has no inputs."""
-        count, weight = x.shape[1], self.weight
-        if count > 1 and self._ends_alike(rounded(x)):
+        """Return the values, costates and final states, but no inputs, for deviations x of shape (order, count)."""
+        count = x.shape[1]
+        x_in_doubles = rounded(x)
+        if count > 1 and self._ends_alike(x_in_doubles):
             return self._decide_alike(x, request)
-        quadratic, terms, running = self.quadratic(x)
-        if not np.isfinite(rounded(quadratic)).all():
+        quadratic = self.quadratic(x)
+        base = rounded(quadratic.values)
+        if not np.isfinite(base).all():
             raise beyond_floating_point()
         centres = self.F.dot(x) + like(self.origin, x)
-        batch = Batch(rounded(centres), self._sizes(rounded(x)), request.progress, None, request.bounds)
-        if (
-            is_precise(x)
-            and self.decimal_solvers
-            and (count <= _FEW or not self.in_doubles or unit_roundoff(x) < EPS**3)
-        ):
-            return self._decide_in_decimals(replace(batch, centres=centres), quadratic, terms, running)
-        if not self.solver.exact and weight:
-            batch.base = rounded(quadratic) / weight
-        optimum = self.solver.solve(batch)
-        return self._decision(optimum, batch.sizes, rounded(quadratic), terms, running)
+        sizes = self._centre_sizes(x_in_doubles)
+        if is_precise(x) and self.decimal_solvers:
+            past_first_retry = unit_roundoff(x) < EPS**3  # 76 digits or more
+            if count <= _FEW or not self.in_doubles or past_first_retry:
+                batch = Batch(centres, sizes, request.progress, None, request.bounds)
+                return self._decide_in_decimals(batch, quadratic)
+        batch = Batch(rounded(centres), sizes, request.progress, None, request.bounds)
+        if not self.solver.exact and self.weight:
+            batch.base = base / self.weight
+        return self._decision(self.solver.solve(batch), sizes, quadratic)
 
-    def _sizes(self, x: Array) -> Array:
-        return self.with_whole_state(self.spans.dot(np.abs(x)) + np.abs(self.origin))
+    def _centre_sizes(self, x: Array) -> Array:
+        """Return |F||x| + |origin|, the size of the terms that are summed in each centre."""
+        return self.with_whole_state(self.abs_F.dot(np.abs(x)) + np.abs(self.origin))
 
     def with_whole_state(self, sizes: Array) -> Array:
+        """Under a target, add to `sizes` (n, count), in place, a share of each column's largest entry in `units`."""
         if self.terminal.targeted and self.units.any():
-            moved = self.units > 0
-            sizes += _WHOLE_STATE * self.units[:, None] * (sizes[moved] / self.units[moved, None]).max(axis=0)
+            reached = self.units > 0
+            largest = (sizes[reached] / self.units[reached, None]).max(axis=0)
+            sizes += _WHOLE_STATE * self.units[:, None] * largest
         return sizes
 
     def _ends_alike(self, x: Array) -> bool:
-        """Whether the horizon is so long that these states all end alike, and one supremum serves them."""
+        """Return whether the horizon is so long that these states all end alike, and one supremum serves them."""
         n = self.terminal.n
-        drift = self.spans[:, :n] @ np.maximum(x[:n].max(axis=1), -x[:n].min(axis=1))
-        return bool((drift <= _ALIKE * self.lengths).all()) and not is_precise(self.F)
+        largest = np.maximum(x[:n].max(axis=1), -x[:n].min(axis=1))
+        spread = self.abs_F[:, :n] @ largest
+        return bool((spread <= _ALIKE * self.lengths).all()) and not is_precise(self.F)
 
     def _decide_alike(self, x: Array, request: Request) -> Decision:
+        """Solve one supremum, from the zero deviation, and add each state's quadratic to it."""
         request.progress.advance(x.shape[1])
-        first = x[:, :1] * (np.arange(len(x)) >= self.terminal.n)[:, None]
-        sizes = self._sizes(first)
+        start = x[:, :1].copy()
+        start[: self.terminal.n] = 0  # A state that is held at 1 stays.
+        sizes = self._centre_sizes(start)
         if request.bounds not in self._shared:
-            batch = Batch(self.F @ first + self.origin, sizes, Progress(), None, request.bounds)
+            batch = Batch(self.F @ start + self.origin, sizes, Progress(), None, request.bounds)
             self._shared[request.bounds] = self.solver.solve(batch)
         zero = np.zeros(1)
-        one = self._decision(self._shared[request.bounds], sizes, zero, zero, zero)
-        assert one.upper_bounds is not None
-        decision = one.repeated(x.shape[1])
-        own = self.quadratic.decision(x)
-        decision.upper_bounds = own.values + one.upper_bounds if request.bounds or one.flags else None
-        if not one.flags:
+        supremum = self._decision(self._shared[request.bounds], sizes, QuadraticTerms(zero, zero, zero))
+        assert supremum.upper_bounds is not None
+
+        quadratic = self.quadratic.decision(x)
+        decision = supremum.repeated(x.shape[1])
+        decision.upper_bounds = None
+        if request.bounds or supremum.flags:
+            decision.upper_bounds = quadratic.values + supremum.upper_bounds
+        if not supremum.flags:
             decision.flags = None
-        own.values += one.values
-        own.error_estimate += one.error_estimate
-        decision.values, decision.error_estimate = own.values, own.error_estimate
+        quadratic.values += supremum.values
+        quadratic.error_estimate += supremum.error_estimate
+        decision.values = quadratic.values
+        decision.error_estimate = quadratic.error_estimate
         return decision
 
-    def _decision(
-        self, optimum: Optimum, sizes: Array, quadratic: Array, terms: Array, running: Array
-    ) -> Decision:
-        """The errors in P, F and L each move the value by the terms that they multiply."""
-        weight, squares, finite = self.weight, squared_norm(optimum.v), np.isfinite(optimum.values)
+    def _decision(self, optimum: Optimum, sizes: Array, quadratic: QuadraticTerms) -> Decision:
+        """Join the quadratic to a supremum that was solved in doubles. `sizes` are those of the centres."""
+        weight = self.weight
+        base = rounded(quadratic.values)
+        values = base + weight * optimum.values
+        upper_bounds = base + weight * optimum.upper_bounds
         costates = self.to_costates.dot(optimum.v)
         slopes = np.abs(costates)
-        values, upper_bounds = quadratic + weight * optimum.values, quadratic + weight * optimum.upper_bounds
-        error = max(self.stretch.error, 4 * EPS)
-        felt = error * self.lengths.dot(slopes) * (np.sqrt(terms * weight) + weight * np.sqrt(squares))
-        moved = inner(slopes, sizes)
-        # Of the many costates, one may lean on a state that is barely reached.
+        v_squared = squared_norm(optimum.v)
+
+        error = max(self.stretch.error, _LEAST_ERROR)
+        # Terms (3) and (5) share the factor e l'|p|.
+        lever = np.sqrt(quadratic.terms * weight) + weight * np.sqrt(v_squared)
+        reach_error = error * self.lengths.dot(slopes) * lever
+        # Term (2). If L lacks rank, many p have L'p = v, and ours may be large in a state that is barely reached.
+        sensitivity = inner(slopes, sizes)
         if self.factor.rank < len(sizes):
-            moved = np.minimum(moved, inner(np.abs(self._least_costates.dot(optimum.v)), sizes))
-        own = optimum.error_estimate + error * moved
-        error_estimate = self._doubt(values, quadratic, terms, running, squares, felt, own)
+            least_slopes = np.abs(self._least_costates.dot(optimum.v))
+            sensitivity = np.minimum(sensitivity, inner(least_slopes, sizes))
+        supremum_error = optimum.error_estimate + error * sensitivity
+        error_estimate = self._relative_error(values, quadratic, v_squared, reach_error, supremum_error)
+
+        finite = np.isfinite(optimum.values)
         if not finite.all() or not weight:
-            if (~finite & (squares == np.inf)).any():
+            # An infinite supremum stays so even where the weight has underflowed, and 0 * inf has given NaN.
+            if (~finite & (v_squared == np.inf)).any():
                 raise beyond_floating_point()
             values = np.where(finite, values, optimum.values)
-            upper_bounds = np.where(
-                np.isfinite(optimum.upper_bounds) | (finite & (weight == 0)),
-                np.fmax(upper_bounds, values),
-                optimum.upper_bounds,
-            )
-            error_estimate = np.where(
-                finite,
-                error_estimate,
-                np.where(optimum.error_estimate < np.inf, self.stretch.error / SOFT, np.inf),
-            )
+            bounded = np.isfinite(optimum.upper_bounds) | (finite & (weight == 0))
+            upper_bounds = np.where(bounded, np.fmax(upper_bounds, values), optimum.upper_bounds)
+            error_estimate = np.where(finite, error_estimate, self._infinity_error(optimum.error_estimate))
         return Decision(
             values, error_estimate, None, upper_bounds, optimum.flags, optimum.final_states, costates
         )
 
-    def _doubt(
+    def _infinity_error(self, solver_error: Array) -> Array:
+        """Return the error estimates of infinite values: inf where the solver has no proof.
+
+        A proof holds for the computed propagator. As a heuristic, it is trusted only if that propagator is more
+        accurate, by the factor SOFT, than a finite value needs.
+        """
+        return np.where(solver_error < np.inf, self.stretch.error / SOFT, np.inf)
+
+    def _relative_error(
         self,
         values: Array,
-        quadratic: Array,
-        terms: Array,
-        running: Array,
-        squares: Array,
-        felt: Array,
-        own: Array,
+        quadratic: QuadraticTerms,
+        v_squared: Array,
+        reach_error: Array,
+        supremum_error: Array,
     ) -> Array:
-        """`felt` is the error that the propagator's reach causes, and `own` that of the centre and the solver."""
-        effort = self.weight * squares
-        # Without a shift the quadratic and the effort are honest parts of the value.
-        parts = running + np.abs(quadratic) + effort if self.stretch.shift is None else running
-        scale = scale_of(values, parts, terms + effort)
-        # A large constant in the payoff must not hide an error in the inputs.
-        return (self.quadratic.error * terms + felt) / np.minimum(
-            scale, terms + effort + TINY
-        ) + self.weight * own / (scale + LEAST_VALUE)
+        """Sum the module's error terms, relative to the size of the values. All arrays have the shape (count,).
 
-    def _decide_in_decimals(self, batch: Batch, quadratic: Array, terms: Array, running: Array) -> Decision:
+        `reach_error` is term (3) with (4) or (5), weighted. `supremum_error` is term (2) with the solver's error,
+        not yet weighted. Term (1) is added here.
+        """
+        effort = self.weight * v_squared
+        parts = quadratic.running
+        if self.stretch.shift is None:
+            # Only then are the quadratic and the effort true parts of the value. A shift inflates both.
+            parts = parts + np.abs(rounded(quadratic.values)) + effort
+        terms = quadratic.terms + effort
+        scale = scale_of(values, parts, terms)
+        propagator_error = self.quadratic.error * quadratic.terms + reach_error
+        # The propagator also gives the inputs, so a large constant in the payoff must not hide its error.
+        propagator_scale = np.minimum(scale, terms + TINY)
+        return propagator_error / propagator_scale + self.weight * supremum_error / (scale + LEAST_VALUE)
+
+    def _best_branch(self, one_centre: Batch) -> tuple[Any, float]:
+        """Return the best branch's answer in decimals, and its absolute error.
+
+        A losing branch's error counts only as far as it could overturn the result.
+        """
         assert self.decimal_solvers
-        answers, doubts = [], np.zeros(len(batch))
+        branches = [solver.solve(one_centre) for solver in self.decimal_solvers]
+        best = max(branches, key=lambda branch: branch.value)
+        errors = []
+        for branch in branches:
+            if branch.error_estimate == np.inf or branch.value == best.value:
+                errors.append(branch.error_estimate)
+            else:
+                errors.append(branch.error_estimate - float(best.value - branch.value))
+        return best, max(errors)
+
+    def _decide_in_decimals(self, batch: Batch, quadratic: QuadraticTerms) -> Decision:
+        """Solve the supremum too in decimals, state by state. The costates and final states stay in decimals."""
+        answers = []
+        solver_error = np.zeros(len(batch))
         for i in range(len(batch)):
-            branches = [solver.solve(batch[[i]]) for solver in self.decimal_solvers]
-            answers.append(best := max(branches, key=lambda answer: answer.value))
-            leads = [float(best.value - one.value) if one.value != best.value else 0.0 for one in branches]
-            doubts[i] = max(
-                np.inf if one.error_estimate == np.inf else one.error_estimate - lead
-                for one, lead in zip(branches, leads, strict=True)
-            )
+            answer, solver_error[i] = self._best_branch(batch[[i]])
+            answers.append(answer)
             batch.progress.advance(1)
-        own = np.array([answer.value for answer in answers])
+        suprema = np.array([answer.value for answer in answers])
         finite = np.array([answer.value.is_finite() for answer in answers])
-        values = np.where(finite, rounded(quadratic + lift(self.stretch.decay) ** 2 * own), rounded(own))
+        costates = np.array([answer.costate for answer in answers]).T
+        final_states = np.array([answer.end for answer in answers]).T
+        v_squared = np.array([float(squared_norm(answer.move)) for answer in answers])
+
+        totals = quadratic.values + lift(self.stretch.decay) ** 2 * suprema
+        values = np.where(finite, rounded(totals), rounded(suprema))
         if not np.isfinite(values[finite]).all():
             raise beyond_floating_point()
-        costates, ends = (
-            np.array([getattr(answer, name) for answer in answers]).T for name in ("costate", "end")
-        )
-        squares, slopes = (
-            np.array([float(squared_norm(answer.move)) for answer in answers]),
-            np.abs(rounded(costates)),
-        )
-        # G was factored whole, so its error counts with the square of the costate.
-        pull = self.lengths.dot(slopes) * self.weight**0.5
-        felt = self.stretch.error * pull * (np.sqrt(terms) + pull)
-        moved = self.stretch.error * inner(slopes, batch.sizes)
-        error_estimate = self._doubt(
-            values, rounded(quadratic), terms, running, squares, felt, doubts + moved
-        )
-        error_estimate = np.where(
-            finite, error_estimate, np.where(doubts < np.inf, self.stretch.error / SOFT, np.inf)
-        )
-        return Decision(
-            values, error_estimate, None, values.copy(), np.zeros(len(values), np.uint8), ends, costates
-        )
+
+        # In decimals G is formed and then factored, so term (4) holds in place of (5).
+        slopes = np.abs(rounded(costates))
+        weighted_slope = self.lengths.dot(slopes) * self.weight**0.5
+        reach_error = self.stretch.error * weighted_slope * (np.sqrt(quadratic.terms) + weighted_slope)
+        supremum_error = solver_error + self.stretch.error * inner(slopes, batch.sizes)
+        error_estimate = self._relative_error(values, quadratic, v_squared, reach_error, supremum_error)
+        error_estimate = np.where(finite, error_estimate, self._infinity_error(solver_error))
+        flags = np.zeros(len(values), np.uint8)
+        return Decision(values, error_estimate, None, values.copy(), flags, final_states, costates)
 
     def resolved(self) -> bool:
-        """Whether these digits are enough to see what the free moves really cost."""
+        """Return whether these digits see what the free moves cost: whether I + L'(shift)L > margin * I.
+
+        The margin is a heuristic. It leaves the least curvature three quarters of the working digits, and nine
+        digits above the propagator's error.
+        """
         assert self.stretch.shift is not None
-        L, eye = self.stretch.L, lift(np.eye(self.stretch.L.shape[1]))
+        L = self.stretch.L
+        eye = lift(np.eye(L.shape[1]))
         margin = lift(max(unit_roundoff(L) ** 0.25, 1e9 * self.stretch.error))
         return inverse_root(eye * (1 - margin) + L.T @ self.stretch.shift @ L) is not None

@@ -1,7 +1,12 @@
-"""The quadratic part of a value, with the doubt that an error in its Hessian puts on it."""
+"""The quadratic part x'Px / 2 of a value, with an estimate of its error.
+
+Let s_i be the root of the terms that were summed to give P_ii, and e the relative error, so |dP_ij| <= e s_i s_j.
+Then the value is wrong by at most e (s'|x|)^2 / 2. The estimate drops the 1/2.
+"""
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,36 +14,63 @@ from .._numerics.linalg import Array, entry_sizes, quadratic_form
 from .._numerics.precise import rounded, unit_roundoff
 from .interface import TRUSTED, Decision, beyond_floating_point, scale_of
 
-_MANY = 256  # states. For so many, it pays to ask whether the form can cancel at all
+# For more states than this, one eigenvalue problem that bounds every error replaces an estimate for each state.
+# The number is a heuristic for speed.
+_MANY = 256
+
+
+class QuadraticTerms(NamedTuple):
+    """For each state of a batch."""
+
+    values: Array  # x'Px / 2, in the arithmetic of x
+    terms: Array  # (s'|x|)^2, the size of what is summed in the value
+    running: Array  # the same for the running payoff alone
 
 
 class QuadraticValue:
-    """x'Px / 2. `sizes` are the roots of the terms that were summed to give P, if they exceed its own entries."""
+    """x'Px / 2. `sizes` is s. It defaults to the sizes of P's own entries plus `running_size`."""
 
     def __init__(self, P: Array, error: float, running_size: Array, sizes: Array | None = None) -> None:
-        self.P, self.error = P, max(error, 4 * unit_roundoff(P))
-        self.sizes = np.array([entry_sizes(P) + running_size if sizes is None else sizes, running_size])
+        self.P = P
+        self.error = max(error, 4 * unit_roundoff(P))  # Evaluating the form adds a few round-offs.
+        if sizes is None:
+            sizes = entry_sizes(P) + running_size
+        self.sizes = np.array([sizes, running_size])  # stacked, so that one product serves both
 
-    def __call__(self, x: Array) -> tuple[Array, Array, Array]:
-        """The values; the terms that are summed in them; and the running payoff's share of those."""
+    def __call__(self, x: Array) -> QuadraticTerms:
+        """Evaluate the form at the columns of x."""
         terms = self.sizes.dot(np.abs(rounded(x)))
         terms *= terms
-        return quadratic_form(self.P, x) / 2, terms[0], terms[1]
+        return QuadraticTerms(quadratic_form(self.P, x) / 2, terms[0], terms[1])
 
     @cached_property
-    def _worst_doubt(self) -> float:
-        if not self.sizes[0].all():
+    def _worst_error(self) -> float:
+        """The largest relative error at any state, or inf if P is not definite.
+
+        With z = s * x, the estimate is e |z|_1^2 <= e n |z|^2. The value is at least k |z|^2 / 2 in size, where k is
+        the least eigenvalue, in size, of P / ss'. The ratio is 2 n e / k.
+        """
+        s = self.sizes[0]
+        if not s.all():
             return math.inf
-        curvature = np.linalg.eigvalsh(rounded(self.P) / np.outer(self.sizes[0], self.sizes[0]))
-        least = max(curvature[0], -curvature[-1])
+        eigenvalues = np.linalg.eigvalsh(rounded(self.P) / np.outer(s, s))
+        least = max(eigenvalues[0], -eigenvalues[-1])
         return 2 * len(self.P) * self.error / least if least > 0 else math.inf
 
     def decision(self, x: Array, constant: Array | float = 0) -> Decision:
-        bounded = x.shape[1] > _MANY and self._worst_doubt < TRUSTED
-        values, *terms = (quadratic_form(self.P / 2, x),) if bounded else self(x)
-        values = rounded(values + constant if np.any(constant) else values)
-        if not np.isfinite(values).all():
-            raise beyond_floating_point()
-        if bounded:
-            return Decision(values, np.full(len(values), self._worst_doubt))
-        return Decision(values, self.error * terms[0] / scale_of(values, terms[1], terms[0]))
+        """Return x'Px / 2 + constant for the columns of x, in doubles, with relative error estimates."""
+        if x.shape[1] > _MANY and self._worst_error < TRUSTED:
+            values = _finite_sum(quadratic_form(self.P / 2, x), constant)
+            return Decision(values, np.full(len(values), self._worst_error))
+        values, terms, running = self(x)
+        values = _finite_sum(values, constant)
+        return Decision(values, self.error * terms / scale_of(values, running, terms))
+
+
+def _finite_sum(values: Array, constant: Array | float) -> Array:
+    if np.any(constant):
+        values = values + constant
+    values = rounded(values)
+    if not np.isfinite(values).all():
+        raise beyond_floating_point()
+    return values

@@ -1,0 +1,26 @@
+"""Growing modes that no weight, payoff, target or limit sees. They cannot change the answer, but would overflow."""
+
+from .._envelope import Terminal
+from .._numerics.linalg import cholesky
+from .._riccati.flow import Flow
+from .._riccati.modes import unobservable_growth
+
+
+def without_ignored_modes(flow: Flow, terminal: Terminal) -> Flow:
+    """Return a flow in which such modes do not grow, or `flow` itself if none is found."""
+    problem = flow.problem
+    if problem.varies:
+        return flow
+    state_weight = problem.convention.sign * problem.without_drift().Phi
+    if cholesky(state_weight) is not None:  # A definite weight sees every mode.
+        return flow
+    if flow.unshifted is not None:  # The propagator is sound as it is.
+        return flow
+    directions, without_growth = unobservable_growth(problem)
+    if not directions.size:
+        return flow
+    if problem.limits is not None and problem.limits.on_state.any():
+        return flow
+    if not terminal.ignores(directions, problem.weights**-0.5):
+        return flow
+    return Flow(without_growth, flow.horizon)
