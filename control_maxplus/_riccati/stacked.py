@@ -1,74 +1,76 @@
-"""Many infinite-horizon designs at once: structure-preserving doubling on stacks of matrices."""
+"""Many infinite-horizon designs at once, in dlqr's signs. Each S is found by doubling, and must satisfy
 
-from functools import partial
+    S = Q + A'SA - C'K,      K = inv(Z) C,      Z = R + B'SB > 0,      C = B'SA + N',
+
+with A - BK stable. Nothing is corrected here: the caller gives a design that fails to the single solver.
+"""
 
 import numpy as np
 
 from .._numerics.linalg import TINY, Array, diagonals, identity, symmetric
-from .limit import DONE
+from .limit import dense_limit
 from .stabilising import SLOW_POLE, SURE_RESIDUAL
 
-# Beyond this many a design has a slow pole, and is handed to the single solver in any case.
+# SLOW_POLE to the power 2^16 is 3e-29, so a design that needs more doublings would fail its check anyway.
 _MAX_DOUBLINGS = 16
+# The least eigenvalue of Z at a unit diagonal. Below it, solving for K could lose half the digits.
+_DEFINITE_MARGIN = 1e-8
 
 
 def designs(A: Array, B: Array, Q: Array, R: Array, N: Array) -> tuple[Array, Array, Array, Array]:
-    """K, S and E in dlqr's signs, and which of them passed every check."""
+    """Return K (count, m, n), S (count, n, n), the poles (count, n), and which designs passed every check.
+
+    A and Q are (count, n, n), B and N are (count, n, m), and R is (count, m, m).
+    """
+    n = A.shape[-1]
     with np.errstate(all="ignore"):
-        X = _solve(R, np.concatenate([B.mT, N.mT], axis=-1))
-        n = A.shape[-1]
-        F, H = (A - B @ X[..., n:], Q - N @ X[..., n:]) if N.any() else (A, Q)
-        S = _limit(F, B @ X[..., :n], H)
-        SA, SB = S @ A, S @ B
-        Z, C = R + B.mT @ SB, B.mT @ SA + N.mT
+        S = _riccati_solutions(A, B, Q, R, N)
+        SA = S @ A
+        Z = R + B.mT @ (S @ B)
+        C = B.mT @ SA + N.mT
         K = _solve(Z, C)
-        root = np.sqrt(
-            np.abs(diagonals(Q)) + np.abs(diagonals(S)) + (np.abs(A) * (np.abs(S) @ np.abs(A))).sum(axis=1)
-        )
-        residual = np.abs(Q + A.mT @ SA - C.mT @ K - S) / (root[:, None] * root[:, :, None] + TINY)
-        residual = residual.reshape(len(A), -1).max(axis=1)
-        sound = (residual < 1) & _definite(Z)
-        E = np.linalg.eigvals(np.where(sound[:, None, None], A - B @ K, 0)).astype(complex)
-        radius = np.abs(E).max(axis=1)
-    # The error is about the residual over 1 - radius^2.
-    return (
-        K,
-        S,
-        E,
-        sound & (radius < SLOW_POLE) & (residual * (1 - SLOW_POLE) < SURE_RESIDUAL * n * (1 - radius)),
-    )
+        residual = _relative_residual(Q + A.mT @ SA - C.mT @ K - S, A, Q, S)
+
+        # The eigenvalue routine refuses a whole stack for one NaN, so hopeless designs are replaced by zero.
+        plausible = (residual < 1) & _definite(Z)
+        closed = np.where(plausible[:, None, None], A - B @ K, 0)
+        poles = np.linalg.eigvals(closed).astype(complex)
+        radius = np.abs(poles).max(axis=1)
+
+    # The error of S is about residual / (1 - radius^2) if the closed loop is near normal. So the residual that
+    # is accepted at SLOW_POLE is allowed to grow in proportion to the distance from the unit circle.
+    accurate = residual * (1 - SLOW_POLE) < SURE_RESIDUAL * n * (1 - radius)
+    return K, S, poles, plausible & (radius < SLOW_POLE) & accurate
 
 
-def _limit(*matrices: Array) -> Array:
-    """The designs lie along the last axis here, so that each operation runs down them all without a call for each."""
-    F, G, H = (np.ascontiguousarray(X.transpose(1, 2, 0)) for X in matrices)
-    n, S, pending = len(F), np.full(F.shape, np.nan), np.arange(F.shape[-1])
-    times = partial(np.einsum, "ijb,jkb->ikb")
-    for doubling in range(_MAX_DOUBLINGS):
-        # Gauss and Jordan's elimination, with no pivoting: a design that it harms fails its check.
-        rows = np.concatenate([times(G, H) + identity(n)[:, :, None], F, G], axis=1)
-        for i in range(n):
-            pivot = rows[i, i + 1 :] / rows[i, i]
-            rows[:, i + 1 :] -= rows[:, i, None] * pivot
-            rows[i, i + 1 :] = pivot
-        H = H + times(F.swapaxes(0, 1), times(H, rows[:, n : 2 * n]))
-        if doubling >= 2:  # hardly any design is done sooner, and the test has its price
-            root = np.sqrt(np.abs(H.diagonal().T))
-            going = ((root[:, None] * np.abs(F)).sum(axis=0) > DONE**0.5 * root).any(axis=0)
-            S[..., pending[~going]] = H[..., ~going]
-            if not going.all():
-                pending, F, G, H, rows = (
-                    array.compress(going, axis=-1) for array in (pending, F, G, H, rows)
-                )
-            if not pending.size:
-                break
-        both = times(F, rows[:, n:])
-        F, G = both[:, :n], G + times(both[:, n:], F.swapaxes(0, 1))
-    return symmetric(np.ascontiguousarray(S.transpose(2, 0, 1)))
+def _riccati_solutions(A: Array, B: Array, Q: Array, R: Array, N: Array) -> Array:
+    """Return the unchecked S of each design, or NaN where doubling does not converge.
+
+    The change of input u = v - inv(R) N'x removes the cross weight. Doubling maximises, so its H is -S.
+    """
+    n = A.shape[-1]
+    solved = _solve(R, np.concatenate([B.mT, N.mT], axis=-1))
+    G = B @ solved[..., :n]
+    if N.any():
+        A = A - B @ solved[..., n:]
+        Q = Q - N @ solved[..., n:]
+    F, G, H = (np.ascontiguousarray(X.transpose(1, 2, 0)) for X in (A, G, -Q))
+    limits = dense_limit(F, G, H, max_doublings=_MAX_DOUBLINGS)
+    assert limits is not None
+    return symmetric(np.ascontiguousarray(0.0 - limits.transpose(2, 0, 1)))
+
+
+def _relative_residual(defect: Array, A: Array, Q: Array, S: Array) -> Array:
+    """Return the largest entry of each Riccati defect, relative to the terms that meet in that entry."""
+    abs_A = np.abs(A)
+    propagated = (abs_A * (np.abs(S) @ abs_A)).sum(axis=1)
+    scale = np.sqrt(np.abs(diagonals(Q)) + np.abs(diagonals(S)) + propagated)
+    relative = np.abs(defect) / (scale[:, None] * scale[:, :, None] + TINY)
+    return relative.reshape(len(A), -1).max(axis=1)
 
 
 def _solve(Z: Array, C: Array) -> Array:
-    """inv(Z) C; NaN for the members that are singular."""
+    """Return inv(Z) C for each member of a stack, or NaN for those that are singular."""
     if Z.shape[-1] == 1:
         return C / Z
     try:
@@ -81,9 +83,10 @@ def _solve(Z: Array, C: Array) -> Array:
 
 
 def _definite(Z: Array) -> Array:
-    """Which are positive definite by a margin that round-off cannot explain."""
+    """Return which members are positive definite, by a margin that round-off cannot explain."""
     size = diagonals(Z)
     if Z.shape[-1] == 1:
         return size[:, 0] > 0
     scaled = np.nan_to_num(Z / np.sqrt(size[:, None] * size[:, :, None]), posinf=0, neginf=0)
-    return (size > 0).all(axis=1) & (np.linalg.eigvalsh(scaled)[:, 0] > DONE)
+    least = np.linalg.eigvalsh(scaled)[:, 0]
+    return (size > 0).all(axis=1) & (least > _DEFINITE_MARGIN)
