@@ -1,4 +1,9 @@
-"""The Hessian of the value any number of steps before a quadratic payoff, with its error."""
+"""The Hessian of the value any number of steps before a quadratic payoff, with its error.
+
+There are two routes. `_from_flow` applies the payoff y'Ty / 2 to the propagator that all payoffs share, which gives
+P = H + F' T inv(I - G T) F at a shift of zero. `_from_payoff` starts the Riccati recursion at T. The second route
+tried is needed only if the first fails or has a large error estimate, and the smaller estimate wins.
+"""
 
 import contextlib
 import itertools

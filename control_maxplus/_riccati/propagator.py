@@ -6,6 +6,12 @@ For any terminal payoff Psi, a stretch with the shift P0 has the value
 
 where decay^2 is the discount over the stretch. The product is Zhang and Dower's max-plus product of
 kernels, in the coordinates of the structure-preserving doubling algorithm (Chu, Fan, Lin and Wang, 2004).
+Without a discount, and with X = inv(I - G1 H2), stretch 1 followed by stretch 2 has
+
+    F = F2 X F1,        G = G2 + F2 X G1 F2',        H = H1 + F1' H2 X F1.
+
+Its value is finite only while the pivot I - L1' H2 L1 is positive definite. Every product factors that pivot,
+and so tests for finite escape. `limit.py` has a faster form, with G whole, for problems that cannot escape.
 
 All of it works on stacks of stretches too, and in either arithmetic.
 """
@@ -30,6 +36,11 @@ MAX_DOUBLINGS = 60
 _STACK = 2**18  # numbers in one stack of steps: more would fall out of the cache
 _RUNAWAY = 1e100  # a transition this large is one doubling or two from overflow
 _EIGENVALUE_NOISE = 1e-13  # relative: what a symmetric eigensolver can get wrong
+# A heuristic. An escape is certain only beyond this many round-offs times the squared growth, which is at least a
+# hundred times the part of `second_run.prior_error` that is due to growth. If it is too small, round-off is
+# reported as an unbounded problem. If it is too large, true escapes are tried again in vain.
+_ESCAPE_MARGIN = 1e3
+_MAX_SQUARABLE = 1e150  # the square of a number much larger overflows
 
 
 @dataclass(slots=True, eq=False)
@@ -82,17 +93,19 @@ def pivot_growth(root: Array, size: Array) -> float:
 
 
 def escape(Z: Array, size: Array, growth: float = 1.0) -> FiniteEscape:
-    """The error for a pivot that is not positive definite."""
+    """Return the error for a pivot Z, (..., m, m), that is not positive definite.
+
+    `size`, (..., m), is that of the terms in each diagonal entry. The escape is marked as certain if, at that
+    scale, Z has a negative eigenvalue that round-off magnified by `growth` cannot explain.
+    """
     scale = np.sqrt(np.where(size > 0, size, like(1.0, Z)))
     scaled = rounded(Z / scale[..., None] / scale[..., None, :])
     if not np.isfinite(scaled).all():
         return FiniteEscape()
-    # Errors have been seen to compound as the power 1.5 of the growth; the rest is a margin.
-    noise = 1e3 * unit_roundoff(Z) * min(growth, 1e150) ** 2
+    pivot_noise = _ESCAPE_MARGIN * unit_roundoff(Z) * min(growth, _MAX_SQUARABLE) ** 2
+    solver_noise = _EIGENVALUE_NOISE * np.abs(scaled).max(initial=0.0)
     least = np.linalg.eigvalsh(scaled).min(initial=0.0)
-    return FiniteEscape(
-        certain=bool(least < -max(noise, _EIGENVALUE_NOISE * np.abs(scaled).max(initial=0.0)))
-    )
+    return FiniteEscape(certain=bool(least < -max(pivot_noise, solver_noise)))
 
 
 def transition_growth(F: Array) -> float:
@@ -102,19 +115,31 @@ def transition_growth(F: Array) -> float:
 
 
 def one_step(problem: Problem, shift: Array | None = None, root: Array | None = None) -> Propagator:
-    """`root` replaces the inverse root of the inputs' weight, for a caller that knows this to be singular."""
-    A, B, Z, C, H, beta = problem.A, problem.B, problem.R, problem.N.mT, problem.Phi, problem.discount
+    """Return the propagator of one step at this shift, or a stack of them if the data are stacks.
+
+    The step earns x'Hx / 2 + u'Cx - u'Zu / 2. Completing the square in u removes the cross term C.
+    `root` replaces the inverse root of Z, for a caller that knows Z to be singular.
+    """
+    A = problem.A
+    B = problem.B
+    Z = problem.R
+    C = problem.N.mT
+    H = problem.Phi
+    beta = problem.discount
     size = np.abs(diagonals(Z))
     if shift is not None:
         P = beta * shift
         BP = B.mT @ P
-        Z, C, H = Z - BP @ B, C + BP @ A, H + symmetric(A.mT @ P @ A) - shift
+        Z = Z - BP @ B
+        C = C + BP @ A
+        H = H + symmetric(A.mT @ P @ A) - shift
         size = size + (np.abs(B) * (np.abs(P) @ np.abs(B))).sum(axis=-2)
     root, growth = pivot_root(Z, size) if root is None else (root, 1.0)
     L = B @ root
     if np.count_nonzero(C):
         C = root.mT @ C
-        A, H = A + L @ C, H + C.mT @ C
+        A = A + L @ C
+        H = H + C.mT @ C
     if beta == 1:
         return Propagator(A, narrow(L), H, shift, 1, growth, growth)
     decay = np.sqrt(beta)
@@ -122,8 +147,13 @@ def one_step(problem: Problem, shift: Array | None = None, root: Array | None = 
 
 
 def apply_terminal(stretch: Propagator, T: Array) -> Propagator:
-    """Follow a stretch with the payoff y'Ty / 2, counted on top of the shift."""
-    F, L = stretch.F, stretch.L
+    """Follow a stretch with the payoff y'Ty / 2, counted on top of the shift.
+
+    T is (n, n). With X = inv(I - G T), the result has the closed loop X F, a factor of X G, and the Hessian
+    H + decay^2 F' T X F. Raises `FiniteEscape` unless I - L'TL is positive definite.
+    """
+    F = stretch.F
+    L = stretch.L
     TL = T @ L
     pull = L.mT @ TL
     size = np.abs(diagonals(pull)) + 1
@@ -140,18 +170,23 @@ def apply_terminal(stretch: Propagator, T: Array) -> Propagator:
 
 
 def product(first: Propagator, second: Propagator, closed: Propagator | None = None) -> Propagator:
-    """One stretch followed by another of the same shift. `closed` is the first with the second's H applied."""
+    """Return one stretch followed by another of the same shift, by the module's equations.
+
+    `closed` is ``apply_terminal(first, second.H)``, for a caller that has it already.
+    """
     joined = apply_terminal(first, second.H) if closed is None else replace(closed)
     carried = second.F @ joined.L
     joined.L = narrow(
         np.concatenate([second.L, carried if second.decay == 1 else second.decay * carried], axis=-1)
     )
-    joined.F, joined.decay = second.F @ joined.F, first.decay * second.decay
-    felt = joined.F if joined.decay == 1 else joined.decay * joined.F
-    joined.peak = max(joined.peak, second.peak, transition_growth(felt))
+    joined.F = second.F @ joined.F
+    joined.decay = first.decay * second.decay
+    discounted_F = joined.F if joined.decay == 1 else joined.decay * joined.F
+    joined.peak = max(joined.peak, second.peak, transition_growth(discounted_F))
     joined.growth = max(joined.growth, second.growth, joined.peak)
     if joined.decay != 1 and np.abs(joined.F).max() > _RUNAWAY and _vanishes(joined.decay * joined.F):
-        # The discount has won, and neither value nor inputs feel what has run away. The rest may yet miss a target.
+        # The discount hides the huge entries from the value and the inputs, so they are dropped before they
+        # overflow. The other entries are kept, since they still decide whether a target is met.
         joined.F = joined.F * (np.abs(joined.F) < _RUNAWAY)
     return joined
 
@@ -197,10 +232,16 @@ def chain(problem: Problem, start: int, count: int, shift: Array | None) -> Prop
 def propagate(
     problem: Problem, start: int, steps: float, shift: Array | None, limit: float = 1e200
 ) -> Propagator | None:
-    """The stretch of these steps; None if its growth passes the limit or it never converges."""
+    """Return the stretch of `steps` steps from step `start`, where `steps` may be inf.
+
+    One period is combined first and then doubled, until F vanishes or the horizon is reached. Returns None if
+    the growth passes `limit`, or if F never vanishes on the infinite horizon. Raises `FiniteEscape` if the
+    value is infinite at this shift.
+    """
     if steps == 0:
         return identity_propagator(problem, shift)
-    forever, period = steps == math.inf, problem.period if problem.varies else 1
+    forever = steps == math.inf
+    period = problem.period if problem.varies else 1
     count, rest = (2**MAX_DOUBLINGS, 0) if forever else divmod(int(steps), period)
     final = lambda s: not s.growth <= limit or _vanishes(s.decay * s.F if forever else s.F)
     with np.errstate(all="ignore"):

@@ -1,4 +1,12 @@
-"""The Riccati recursion, one step at a time: the gains, which a propagator does not hold."""
+"""The Riccati recursion, one step at a time: the gains, which a propagator does not hold.
+
+With P the Hessian of the value after a step, times the discount, the Hessian before the step is
+
+    Phi + A'PA + C' inv(Z) C,      Z = R - B'PB,      C = N' + B'PA,
+
+and the gain is inv(Z) C. A `Step` holds `root`, with root root' = inv(Z), and `coupling` = root' C. If the pivot Z
+is singular, its pseudo-inverse is used. If Z is indefinite, the value is infinite, and `FiniteEscape` is raised.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -58,13 +66,21 @@ class Step:
 
 
 def step(data: Problem, P: Array) -> Step:
-    A, B, later = data.A, data.B, P
+    """Return one step of the recursion, before the Hessian P, (order, order).
+
+    A pivot within `PIVOT_NOISE` round-offs of its own terms is treated as singular.
+    """
+    A = data.A
+    B = data.B
+    later = P
     if data.discount != 1:
         P = data.discount * P
-    PA, BP = P.dot(A), B.T.dot(P)
-    Z, C = data.R - BP.dot(B), data.N.T + B.T.dot(PA)
+    PA = P.dot(A)
+    Z = data.R - B.T.dot(P).dot(B)
+    C = data.N.T + B.T.dot(PA)
     reach = np.sqrt(np.abs(P.diagonal())).dot(np.abs(B))
-    size, root = np.abs(data.R.diagonal()) + reach * reach, inverse_root(Z)
+    size = np.abs(data.R.diagonal()) + reach * reach
+    root = inverse_root(Z)
     growth = np.inf if root is None else pivot_growth(root, size)
     if root is None or not growth * PIVOT_NOISE * unit_roundoff(P) < 1:
         root, growth = _singular_root(data, P, Z, C, size)

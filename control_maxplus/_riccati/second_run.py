@@ -1,7 +1,12 @@
-"""The error of a Riccati computation, measured by running it again in other units.
+"""Estimates of the round-off error in a propagator or a Hessian. None of them is a bound.
 
-The units are not powers of two, so the data move by a round-off and every later one differs. The run is
-paid for only where `Propagator.growth`, or a long horizon that is never forgotten, gives cause.
+Where `Propagator.growth` is small, `prior_error` estimates the error from it at no cost. Elsewhere the
+computation is run again in other units, x -> d * x, and the two results are compared. The entries of d are
+not powers of two, so the data move by a round-off and every later rounding differs.
+
+`benchmarks/error_estimates.py` compares both estimates with the true error of P, on 162 problems from 18
+engineering plants. The estimate from the growth was too small in 8 of 133. At worst it was 730 times too small,
+for an error of 3e-12. The second run's was too small in 2 of 29, at worst by a factor of 1.5, for an error of 1e-13.
 """
 
 import math
@@ -14,71 +19,109 @@ from .._numerics.precise import is_precise, lift, like, rounded, unit_roundoff
 from .._problem.problem import Problem
 from .propagator import Propagator, transition_growth
 
-# Errors compound as about the power 1.5 of the growth, so up to this they stay below 1e-10.
-SAFE_GROWTH = 1e3
-# A mode that never decays loses a round-off at every step.
-_LONG = 1e5
-# One run is one sample of the error, and may be this much too kind.
+# A heuristic. One product magnifies errors by about the growth, and later products magnify them again.
+# A larger power sends accurate answers to decimal arithmetic, and a smaller one lets inaccurate ones through.
+_GROWTH_POWER = 1.5
+# A heuristic, with the same trade-off. One run is one sample of the error, and may be small by chance.
 _MARGIN = 10
-_FIRST_ORDER = 1e-3  # beyond this error two runs can agree by both being wrong
+# Up to this growth no second run is made: the estimate is at most 10 * 2.2e-16 * 1e3^1.5 = 7e-11.
+SAFE_GROWTH = 1e3
+# A mode that never decays loses a round-off at every step. Up to this many steps, that is at most 2e-11.
+_LONG_HORIZON = 1e5
+# A heuristic. Beyond this error, first-order analysis fails, and two runs can agree by both being wrong.
+_FIRST_ORDER = 1e-3
 
 
 def prior_error(stretch: Propagator, steps: float, n: int) -> float | None:
-    """The error that can be vouched for, or inf, without a second run. None if one is needed."""
+    """Estimate the relative error of a stretch of `steps` steps, for a plant with n states of its own.
+
+    Returns None if a second run is needed, and inf if even a second run could not be trusted.
+    """
     roundoff = unit_roundoff(stretch.H)
     if roundoff * stretch.peak > _FIRST_ORDER * max(1.0, transition_growth(stretch.F)):
         # Round-off may have grown until it changed the outcome, and would do the same in a second run.
         return math.inf
-    remembers = steps > _LONG and (len(stretch.F) > n or stretch.F.any())
-    if stretch.growth > SAFE_GROWTH or remembers:
+    if stretch.growth > SAFE_GROWTH:
         return None
-    return roundoff * (_MARGIN * stretch.growth**1.5 + (steps if steps <= _LONG and stretch.F.any() else 0))
+    roundoffs = _MARGIN * stretch.growth**_GROWTH_POWER
+    if steps > _LONG_HORIZON:
+        has_constant_state = len(stretch.F) > n
+        if has_constant_state or stretch.F.any():
+            return None
+    elif stretch.F.any():
+        roundoffs += steps
+    return roundoff * roundoffs
 
 
 class Units:
-    """A change of units, x -> d * x."""
+    """The change of units x -> d * x for a second run. It is the same every time, so answers can be repeated."""
 
     def __init__(self, problem: Problem) -> None:
         rng = np.random.default_rng(0)
-        d, self._nudges = rng.uniform(1, 2, problem.order), rng.choice([-1, 1], problem.order)
-        d[problem.n :] = 1
+        d = rng.uniform(1, 2, problem.order)
+        d[problem.n :] = 1  # the state that carries a drift must stay at 1
+        self._nudge_signs = rng.choice([-1, 1], problem.order)
         self.d = like(d, problem.A)[:, None]
         if is_precise(self.d):
-            self.d[: problem.n] /= lift(1.3)  # so that it fills every digit
+            # Products of doubles can be exact in many digits. A quotient fills every digit, so it must round.
+            self.d[: problem.n] /= lift(1.3)
 
     def problem(self, problem: Problem) -> Problem:
-        d, index = self.d, np.arange(problem.order)
-        A, own = d * problem.A / d.T, problem.A[..., index, index]
-        # No change of units moves the diagonal. An entry of 1 is exact, and a horizon of 1e30 relies on it.
-        nudge = like(self._nudges * unit_roundoff(A), A)
-        A[..., index, index] = np.where(np.abs(own) == 1, own, own + own * nudge)
+        """Return the problem in the new units.
+
+        No change of units moves the diagonal of A, so that is moved by one round-off. Entries of 1 and -1
+        stay as they are: they are exact, and a horizon of 1e30 relies on it.
+        """
+        d = self.d
+        A = d * problem.A / d.T
+        index = np.arange(problem.order)
+        diagonal = problem.A[..., index, index]
+        nudge = like(self._nudge_signs * unit_roundoff(A), A)
+        A[..., index, index] = np.where(np.abs(diagonal) == 1, diagonal, diagonal + diagonal * nudge)
         return replace(problem, A=A, B=d * problem.B, Phi=self.form(problem.Phi), N=problem.N / d)
 
     def form(self, P: Array) -> Array:
+        """Return the matrix of the quadratic form x'Px in the new units."""
         return P / (self.d * self.d.T)
 
     def hessian_error(self, P: Array, other: Array, least: Array) -> float:
-        """`other` is P in the new units. `least` is the size below which an entry's root does not matter."""
+        """Estimate the relative error of P from `other`, which is the second run's P in the new units.
+
+        `least`, (n,), is the root of the size below which each state's entry does not matter.
+        """
         root = entry_sizes(P) + least
-        return _relative(P - other * (self.d * self.d.T), np.outer(root, root))
+        difference = P - other * (self.d * self.d.T)
+        return _error_estimate(difference, np.outer(root, root))
 
     def stretch_error(self, stretch: Propagator, other: Propagator, least: Array) -> float:
-        L, reach = other.L / self.d, row_norms(stretch.L)
-        size = np.abs(rounded(stretch.F)) + np.outer(reach, value_size(stretch, least))
-        size += unit_roundoff(L) * np.sqrt(np.abs(rounded(stretch.F * stretch.F.T)).max() + 1)
-        return max(
-            self.hessian_error(stretch.P, other.P, value_size(stretch, least)),
-            _relative(stretch.L @ stretch.L.T - L @ L.T, np.outer(reach, reach)),
-            _relative(stretch.F - other.F / self.d * self.d.T, size),
-        )
+        """Estimate the largest relative error of P, G and F from `other`, the second run's stretch.
+
+        An error in F[i, j] also counts as small if the inputs can undo it at a small share of state j's value.
+        """
+        value = value_size(stretch, least)
+        P_error = self.hessian_error(stretch.P, other.P, value)
+
+        L = other.L / self.d
+        reach = row_norms(stretch.L)
+        G_error = _error_estimate(stretch.L @ stretch.L.T - L @ L.T, np.outer(reach, reach))
+
+        F = other.F / self.d * self.d.T
+        squared_size = np.abs(rounded(stretch.F * stretch.F.T)).max()
+        F_size = np.abs(rounded(stretch.F)) + np.outer(reach, value)
+        F_size += unit_roundoff(L) * np.sqrt(squared_size + 1)
+        return max(P_error, G_error, _error_estimate(stretch.F - F, F_size))
 
 
 def value_size(stretch: Propagator, least: Array) -> Array:
-    """For each state, the root of the terms that were summed to give its entry of P."""
+    """Return, for each state, the root of the terms that were summed to give its entry of P."""
     size = entry_sizes(stretch.H) + least
     return size if stretch.shift is None else size + entry_sizes(stretch.shift)
 
 
-def _relative(difference: Array, size: Array) -> float:
-    error = float((np.abs(rounded(difference)) / (size + TINY)).max(initial=0.0))
-    return _MARGIN * (error + unit_roundoff(difference)) if error == error else math.inf
+def _error_estimate(difference: Array, size: Array) -> float:
+    """Turn the difference between two runs into a relative error, with the margin. NaN counts as inf."""
+    relative = np.abs(rounded(difference)) / (size + TINY)
+    error = float(relative.max(initial=0.0))
+    if math.isnan(error):
+        return math.inf
+    return _MARGIN * (error + unit_roundoff(difference))

@@ -1,4 +1,14 @@
-"""The stabilising solution of the algebraic Riccati equation, by doubling, checked before it is used."""
+"""The stabilising solution of the algebraic Riccati equation, by doubling, checked before it is used.
+
+In the signs of a payoff, where P is -S of dlqr, the equation and its gain are
+
+    P = Phi + A'PA + C' inv(Z) C,      Z = R - B'PB > 0,      C = N' + B'PA,      gain = inv(Z) C.
+
+Doubling starts from a zero payoff, and then from concave ones (shifts) until a limit has stable poles and a
+small residual. A sensitive solution is corrected: its residual is computed in twice the precision, and doubling
+from that residual gives the error. The thresholds below are heuristics. Stricter ones cost corrections or
+refuse usable solutions, and looser ones let digits go unnoticed.
+"""
 
 import math
 from dataclasses import dataclass
@@ -22,6 +32,10 @@ _SUSPECT_STATES = 100  # beyond this many, a correction costs too much to make o
 _STABLE = 1 - 1e-14  # a pole any nearer to the unit circle is within round-off of it
 _NEGLIGIBLE = 1e-10  # an entry of S below this share of the weights has no digits to speak of
 _WARNED_ERROR = 1e-6  # six digits are promised
+_MAX_CORRECTIONS = 8
+# At a pole on the unit circle each correction only halves the error. One that shrinks less than this has stalled.
+_STALLED = 0.7
+# The terminal costs that doubling starts from, as multiples of the states' weights, in the order they are tried.
 _SHIFTS = (0.0, 1.0, 1e3, 1e-3, 1e6, 1e9, 1e-6, 1e12, 1e16, 1e20, 1e25, 1e30)
 
 
@@ -39,7 +53,7 @@ class Stabilising:
     def warn_if_inaccurate(self) -> None:
         """Warn once. Left to those who answer with it, since a mere shift need not be accurate."""
         if self.error > _WARNED_ERROR and not self._reported:
-            warn(_doubt(self))
+            warn(_accuracy_message(self))
             self._reported = True
 
 
@@ -51,7 +65,10 @@ def residual(problem: Problem, P: Array, earlier: Array, floor: Array | float = 
 
 
 def _double(problem: Problem, step: Propagator, shifted: bool) -> Stabilising | None:
-    """The stabilising limit of doubling one step, if it has one."""
+    """The stabilising limit of doubling one step, if it has one.
+
+    Returns None if doubling does not settle, if the gain is not unique, or if a pole is not stable.
+    """
     floor = TINY if step.shift is None else _NEGLIGIBLE * problem.weights
     try:
         P = limit_hessian(step, floor)
@@ -67,24 +84,24 @@ def _double(problem: Problem, step: Propagator, shifted: bool) -> Stabilising | 
     return Stabilising(P, last.gain, poles, radius, residual(problem, P, last.earlier, floor), shifted)
 
 
-def _doubtful(problem: Problem, found: Stabilising) -> bool:
+def _needs_correction(problem: Problem, solution: Stabilising) -> bool:
     """Whether the residual is large, or the problem so sensitive that a small one proves little."""
-    if found.shifted or found.residual > SURE_RESIDUAL * max(1.0, problem.n / 10):
+    if solution.shifted or solution.residual > SURE_RESIDUAL * max(1.0, problem.n / 10):
         return True
     if problem.n > _SUSPECT_STATES:
         return False
     own = problem.Phi.diagonal()
-    return found.radius > SLOW_POLE or bool(
-        np.count_nonzero(np.abs(found.P.diagonal() * own) > _LARGE_SOLUTION * own * own)
+    return solution.radius > SLOW_POLE or bool(
+        np.count_nonzero(np.abs(solution.P.diagonal() * own) > _LARGE_SOLUTION * own * own)
     )
 
 
-def _defect(problem: Problem, found: Stabilising) -> Propagator:
+def _defect(problem: Problem, solution: Stabilising) -> Propagator:
     """One step shifted by a solution. Its H is the residual, so doubling it yields the error."""
-    step = one_step(problem, found.P)
+    step = one_step(problem, solution.P)
     # Powers of two bring the states to one size, and change no digit.
-    unit = np.exp2(np.round(np.log2(np.abs(found.P.diagonal()) + problem.weights) / 2))[:, None]
-    P, K, times = found.P / unit / unit.T, found.gain / unit.T, compensated.multiply
+    unit = np.exp2(np.round(np.log2(np.abs(solution.P.diagonal()) + problem.weights) / 2))[:, None]
+    P, K, times = solution.P / unit / unit.T, solution.gain / unit.T, compensated.multiply
     F = compensated.add(unit * problem.A / unit.T, times(unit * problem.B, K))
     kept, cross = times(compensated.transposed(F), times(P, F)), times(2 * problem.N / unit, K)
     defect = compensated.add(problem.Phi / unit / unit.T, cross, times(-K.T, times(problem.R, K)), kept, -P)
@@ -93,44 +110,49 @@ def _defect(problem: Problem, found: Stabilising) -> Propagator:
 
 
 def _solve(problem: Problem, shift: Array | None) -> Stabilising | None:
-    """Double from a shift, correct the defect while that helps, and check the residual."""
-    found = _double(problem, one_step(problem, shift), shift is not None)
-    if found is None or not _doubtful(problem, found):
-        return found
+    """Double from a shift, correct the defect while that helps, and check the residual.
+
+    Returns None if there is no stabilising limit from this shift, or if its residual stays too large.
+    """
+    solution = _double(problem, one_step(problem, shift), shift is not None)
+    if solution is None or not _needs_correction(problem, solution):
+        return solution
     change = math.inf
-    for _ in range(8):
+    for _ in range(_MAX_CORRECTIONS):
         try:
-            better = _double(problem, _defect(problem, found), found.shifted)
+            better = _double(problem, _defect(problem, solution), solution.shifted)
         except FiniteEscape:
             break
-        if better is None or better.residual > max(found.residual, ACCEPTABLE_RESIDUAL):
+        if better is None or better.residual > max(solution.residual, ACCEPTABLE_RESIDUAL):
             break
         root = np.sqrt(np.abs(better.P.diagonal()) + _NEGLIGIBLE * problem.weights)
-        previous, change = change, float((np.abs(better.P - found.P) / root / root[:, None]).max())
-        better.error, found = change, better
-        if change < _NEGLIGIBLE or change > 0.7 * previous:
+        previous = change
+        change = float((np.abs(better.P - solution.P) / root / root[:, None]).max())
+        better.error = change
+        solution = better
+        if change < _NEGLIGIBLE or change > _STALLED * previous:
             break
-    return found if found.residual <= ACCEPTABLE_RESIDUAL else None
+    return solution if solution.residual <= ACCEPTABLE_RESIDUAL else None
 
 
 def stabilising(problem: Problem) -> Stabilising:
     """Raises `FiniteEscape` if the problem is unbounded from every shift, else `ConvergenceError`."""
     with np.errstate(all="ignore"):
-        found = _first_solution(problem)
+        solution = _first_solution(problem)
     # Round-off, or a shift, can leave an unseen mode just inside the unit circle where it belongs on it.
-    if found.radius > (SLOW_POLE if found.shifted else 1 - _WARNED_ERROR):
+    if solution.radius > (SLOW_POLE if solution.shifted else 1 - _WARNED_ERROR):
         _check_unit_circle(problem)
-    return found
+    return solution
 
 
-def _doubt(found: Stabilising) -> str:
-    if found.radius > 1 - _WARNED_ERROR:
+def _accuracy_message(solution: Stabilising) -> str:
+    if solution.radius > 1 - _WARNED_ERROR:
         return (
-            f"a closed-loop pole lies on the unit circle, to within {1 - found.radius:.0e}, so the gain may not "
+            f"a closed-loop pole lies on the unit circle, to within {1 - solution.radius:.0e}, so the gain may not "
             "stabilise the plant. Some motion costs nothing: add a small multiple of I to the weights"
         )
     return (
-        f"the Riccati equation is ill-conditioned: S is uncertain by about {found.error:.0e} of its size. "
+        f"the Riccati equation is ill-conditioned: S is uncertain by about {solution.error:.0e} of its size. "
         "A mode is barely reached by the inputs, or barely seen by the weights"
     )
 
@@ -139,11 +161,12 @@ def _first_solution(problem: Problem) -> Stabilising:
     escaped = False
     for size in _SHIFTS:
         try:
-            found = _solve(problem, np.diag(-size * problem.weights) if size else None)
+            solution = _solve(problem, np.diag(-size * problem.weights) if size else None)
         except FiniteEscape:
-            found, escaped = None, True
-        if found is not None:
-            return found
+            solution = None
+            escaped = True
+        if solution is not None:
+            return solution
         if size == 1:  # the common obstacles are worth naming before any more shifts are tried
             _check_stabilisable(problem)
             _check_unit_circle(problem)
