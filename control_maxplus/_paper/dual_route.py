@@ -1,4 +1,14 @@
-"""The paper's own five steps to the value. The inputs, which the paper does not give, are the direct law's."""
+"""The value by the paper's own five steps (sec:comp-method in its LaTeX source).
+
+The first four give the kernel Q by doubling Theta. The fifth is
+
+    W(x) = sup_z  [x; z]' Q [x; z] / 2 + dual(z).
+
+This is the value of the payoff's hull: the greatest function of the space below it. So the payoff's own optimum
+under Q, which is much cheaper to find, is an upper bound, and it is attained if the payoff lies in the space.
+The inverses in Gamma can lose digits, so each result is compared with the direct law's, which stands if they
+differ. The inputs, which the paper does not give, are always the direct law's.
+"""
 
 import math
 from dataclasses import replace
@@ -19,7 +29,13 @@ from .duality import Dual
 from .kernels import Kernels
 from .spaces import blocks
 
-_SHORT = 1e-6  # a value this far under the payoff's own is its hull's, and not round-off
+# Heuristic: a value this far under the payoff's own, relative to its terms, is its hull's. A smaller share would
+# warn of the nested search's error, and a larger one would hide a payoff that is slightly outside the space.
+_HULL_GAP = 1e-6
+# The two routes must agree ten times better than that, so that their difference is never taken for such a gap.
+_AGREEMENT = _HULL_GAP / 10
+# Heuristic: a smaller eigenvalue of the scaled G is round-off. Less would invent directions that no input reaches.
+_ZERO_EIGENVALUE = 50 * EPS
 
 
 class DualRoute(AdaptivePrecision):
@@ -31,44 +47,61 @@ class DualRoute(AdaptivePrecision):
         self.kernels = kernels
         if self.terminal.targeted and kernels.space != 3:
             raise ArgumentError("a target lies in space 3 alone; use space=3, or method='direct'")
-        self.Q, root = kernels.by_doubling(), np.sqrt(positive(np.abs(kernels.Q.diagonal())))
-        if not (np.abs(self.Q - kernels.Q) / np.outer(root, root)).max() <= TRUSTED:
+        self.Q = kernels.by_doubling()
+        root = np.sqrt(positive(np.abs(kernels.Q.diagonal())))
+        relative_error = np.abs(self.Q - kernels.Q) / np.outer(root, root)
+        if not relative_error.max() <= TRUSTED:
             self.Q = kernels.Q
-        n = self.stated.problem.n
-        self.stage = TerminalProblem(
-            _read_back(self.Q, kernels), self.terminal, np.zeros(n), self.stated.problem.running_size
+
+        # The supremum over the final state, with the propagator that this Q stands for.
+        problem = self.stated.problem
+        propagator = _propagator_of(self.Q, kernels)
+        self.kernel_problem = TerminalProblem(
+            propagator, self.terminal, np.zeros(problem.n), problem.running_size
         )
 
     @property
     def exact(self) -> bool:
-        return self.kernels.space == 3 and self.stage.solver.exact
+        return self.kernels.space == 3 and self.kernel_problem.solver.exact
 
     def _value(self, x: Array, direct: Decision, request: Request) -> Decision:
-        space = self.kernels.space
+        """Return the direct decision at the states x, (n, S), with the values of the paper's route.
+
+        A state at which the kernel's optimum disagrees with the direct one keeps the direct value.
+        """
         with np.errstate(all="ignore"):
-            own = self.stage.decide(x, Request(request.progress.share(math.inf)))
-            size = np.abs(direct.values) + np.abs(quadratic_form(self.stage.stretch.P, x))
-            sound = np.abs(own.values - direct.values) <= _SHORT / 10 * size
-        values = np.where(sound, own.values, direct.values)
-        # Where the dual is the payoff itself, that was the supremum already.
-        if space != 3 and np.isfinite(values).all():
-            assert own.final_states is not None
-            dual, units = Dual(self.terminal.payoff, space, self.kernels.M), self.stated.problem.weights**-0.5
-            hull = values.copy()
-            if sound.any():
-                hull[sound] = dual.supremum(
-                    self.Q, x[:, sound], own.final_states[:, sound], values[sound], units
-                )
-            short = hull < values - _SHORT * (size + _SHORT)
-            if short.any():
-                advice = "a larger M, space=3" if space == 2 else "space=2 or space=3"
-                warn(
-                    f"the payoff does not lie in space {space}: method='dual' gives the value of its "
-                    f"{'semi' * (space == 2)}convex hull, up to {(values - hull)[short].max():.3g} less. "
-                    f"Use {advice}, or method='direct'"
-                )
-            values = hull
-        return replace(direct, values=values)
+            own = self.kernel_problem.decide(x, Request(request.progress.share(math.inf)))
+            running = quadratic_form(self.kernel_problem.stretch.P, x)
+            size = np.abs(direct.values) + np.abs(running)
+            agrees = np.abs(own.values - direct.values) <= _AGREEMENT * size
+        values = np.where(agrees, own.values, direct.values)
+        # In space 3 the dual is the payoff itself, so that was the fifth step already.
+        if self.kernels.space == 3 or not np.isfinite(values).all():
+            return replace(direct, values=values)
+
+        assert own.final_states is not None
+        hull = values.copy()
+        if agrees.any():
+            dual = Dual(self.terminal.payoff, self.kernels.space, self.kernels.M)
+            units = self.stated.problem.weights**-0.5
+            ends = own.final_states[:, agrees]
+            hull[agrees] = dual.supremum(self.Q, x[:, agrees], ends, values[agrees], units)
+        short = hull < values - _HULL_GAP * (size + _HULL_GAP)
+        if short.any():
+            self._warn_of_hull((values - hull)[short].max())
+        return replace(direct, values=hull)
+
+    def _warn_of_hull(self, shortfall: float) -> None:
+        if self.kernels.space == 2:
+            kind = "semiconvex"
+            advice = "a larger M, space=3"
+        else:
+            kind = "convex"
+            advice = "space=2 or space=3"
+        warn(
+            f"the payoff does not lie in space {self.kernels.space}: method='dual' gives the value of its "
+            f"{kind} hull, up to {shortfall:.3g} less. Use {advice}, or method='direct'"
+        )
 
     @cached_property
     def _offset(self) -> Decision:
@@ -83,45 +116,76 @@ class DualRoute(AdaptivePrecision):
             return direct
         if self.stated.horizon < math.inf:
             return self._value(x, direct, request)
-        return replace(direct, values=direct.values - super().offset().values + self._offset.values)
+        # On the infinite horizon the payoff only adds a constant (thm:limit), so the offsets are exchanged.
+        quadratic_part = direct.values - super().offset().values
+        return replace(direct, values=quadratic_part + self._offset.values)
 
     def feedback(self, steps: int) -> Feedback:
-        """With the first Hessian from the kernel, where that has kept its digits."""
-        found, stretch, n = super().feedback(steps), self.stage.stretch, self.stated.problem.n
-        P = blocks(self.Q)[0]
-        if self.stated.horizon < math.inf:
-            if self.terminal.targeted or not self.terminal.quadratic:
-                return found
-            T = self.terminal.lifted(np.zeros(n), P)[:n, :n]
-            try:
-                P = apply_terminal(stretch, T if stretch.shift is None else T - stretch.shift).P
-            except FiniteEscape:
-                return found
-        root = np.sqrt(np.abs(found.hessians[0].diagonal()))
-        if (np.abs(P - found.hessians[0]) <= TRUSTED * np.outer(root, root)).all():
-            found.hessians[0] = P
-        return found
+        """Return the direct feedback, with the first Hessian taken from the kernel.
+
+        The direct Hessian stays if the kernel gives none, or if the two differ by more than `TRUSTED`.
+        """
+        feedback = super().feedback(steps)
+        P = self._first_hessian()
+        if P is None:
+            return feedback
+        direct = feedback.hessians[0]
+        root = np.sqrt(np.abs(direct.diagonal()))
+        if (np.abs(P - direct) <= TRUSTED * np.outer(root, root)).all():
+            feedback.hessians[0] = P
+        return feedback
+
+    def _first_hessian(self) -> Array | None:
+        """Return the Hessian (n, n) of the value at step 0, from the kernel.
+
+        It is None if the horizon is finite and the value is not a finite quadratic.
+        """
+        Q11, _, _ = blocks(self.Q)
+        if self.stated.horizon == math.inf:
+            return Q11
+        if self.terminal.targeted or not self.terminal.quadratic:
+            return None
+        n = len(Q11)
+        stretch = self.kernel_problem.stretch
+        T = self.terminal.lifted(np.zeros(n), Q11)[:n, :n]
+        if stretch.shift is not None:
+            T = T - stretch.shift
+        try:
+            return apply_terminal(stretch, T).P
+        except FiniteEscape:
+            return None
 
 
-def _read_back(Q: Array, kernels: Kernels) -> Propagator:
-    """The (F, G, H) of which Q is the view."""
-    (Q11, Q12, Q22), M, shift = blocks(Q), kernels.M, None
+def _propagator_of(Q: Array, kernels: Kernels) -> Propagator:
+    """Return the propagator whose kernel is Q, by inverting the table in `spaces.py`.
+
+    `size` is that of the terms of G's diagonal. It decides which eigenvalues of G are round-off.
+    """
+    Q11, Q12, Q22 = blocks(Q)
+    M = kernels.M
     if kernels.space == 1:
-        F, G, H, size = Q12.T, Q22, Q11, np.abs(Q22.diagonal())
+        shift = None
+        F = Q12.T
+        G = Q22
+        H = Q11
+        size = np.abs(G.diagonal())
     elif M is not None:
+        shift = -M
         inverse = np.linalg.inv(M)
-        F, G, H, size, shift = (
-            inverse @ Q12.T,
-            inverse @ Q22 @ inverse + inverse,
-            Q11 + M,
-            inverse.diagonal(),
-            -M,
-        )
+        F = inverse @ Q12.T
+        G = inverse @ Q22 @ inverse + inverse
+        H = Q11 + M
+        size = inverse.diagonal()
     else:
         shift = kernels.flow.whole.shift
         G = np.linalg.inv(-Q22 if shift is None else -Q22 - shift)
-        F, size = G @ Q12.T, np.abs(G.diagonal())
-        H = Q11 + symmetric(Q12 @ F) - (0 if shift is None else shift)
+        F = G @ Q12.T
+        H = Q11 + symmetric(Q12 @ F)
+        if shift is not None:
+            H = H - shift
+        size = np.abs(G.diagonal())
     root = np.sqrt(positive(size))[:, None]
-    spread, axes = np.linalg.eigh(symmetric(G) / root / root.T)
-    return Propagator(F, root * axes * np.sqrt(spread * (spread > 50 * EPS)), H, shift)
+    eigenvalues, axes = np.linalg.eigh(symmetric(G) / root / root.T)
+    eigenvalues[eigenvalues <= _ZERO_EIGENVALUE] = 0.0
+    L = root * axes * np.sqrt(eigenvalues)
+    return Propagator(F, L, H, shift)

@@ -1,4 +1,13 @@
-"""The max-plus dual of a payoff, and its inverse, in the three spaces."""
+"""The max-plus dual of a payoff, and its inverse, in the three spaces.
+
+With the basis functions psi of eq:psi-all (labels are those of the paper's LaTeX source),
+
+    dual(z)    = -sup_x  psi(x, z) - payoff(x)        (eq:op-dual)
+    inverse(x) =  sup_z  psi(x, z) + payoff(z)        (eq:op-inv-dual)
+
+Each psi is symmetric in x and z, so one supremum serves both, with a change of sign. In space 3 both are the
+payoff itself.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,9 +26,11 @@ from ..payoffs import Quadratic
 from ..payoffs._base import Function, Payoff, as_payoff
 from .spaces import assemble, blocks
 
-_BLOCK = 2**15
+_BLOCK = 2**15  # points that are searched together. It bounds the memory
 _STEP = 1e-5  # of a central difference: about the cube root of round-off
-_INNER = Budget(0.05)  # for a dual inside another search
+_INNER = Budget(
+    0.05
+)  # heuristic, for a dual inside another search: more effort multiplies the outer one's time
 
 
 def maxplus_dual(
@@ -65,20 +76,29 @@ def maxplus_dual(
     array([  0., -inf])
     """
     space, M = arguments.basis(space, M, None)
-    payoff = (
-        as_payoff(function, "function")
-        if callable(function)
-        else Quadratic(arguments.weight(function, "function"))
-    )
-    return Dual(payoff, space, (np.array(1.0) if M is None else M) if space == 2 else None, inverse, progress)
+    if callable(function):
+        payoff = as_payoff(function, "function")
+    else:
+        hessian = arguments.weight(function, "function")
+        payoff = Quadratic(hessian)
+    if space != 2:
+        M = None
+    elif M is None:
+        M = np.array(1.0)
+    return Dual(payoff, space, M, inverse, progress)
 
 
 class Dual(Payoff):
+    """The dual of a payoff, or its inverse dual. M is a matrix or a scalar in space 2, and otherwise None."""
+
     def __init__(
         self, payoff: Payoff, space: int, M: Array | None, inverse: bool = False, progress: bool = False
     ) -> None:
         self.progress = progress
-        self.payoff, self.space, self.M, self.inverse = payoff, space, M, inverse
+        self.payoff = payoff
+        self.space = space
+        self.M = M
+        self.inverse = inverse
         self._size = len(M) if M is not None and M.ndim else payoff._size
         self._costly = space != 3 or payoff._costly
 
@@ -86,10 +106,14 @@ class Dual(Payoff):
         self.payoff._check(n)
 
     def __repr__(self) -> str:
-        return f"maxplus_dual({self.payoff!r}, space={self.space}{', inverse=True' * self.inverse})"
+        inverse = ", inverse=True" if self.inverse else ""
+        return f"maxplus_dual({self.payoff!r}, space={self.space}{inverse})"
 
     def basis(self, n: int) -> Array | None:
-        return None if self.M is None else self.M if self.M.ndim else self.M * np.eye(n)
+        """Return M as an (n, n) matrix, or None outside space 2."""
+        if self.M is None or self.M.ndim:
+            return self.M
+        return self.M * np.eye(n)
 
     def _values(self, x: Array) -> Array:
         if self.space == 3 or not x.size:
@@ -98,18 +122,31 @@ class Dual(Payoff):
             return np.concatenate([self._block(x[:, block], bar) for block in chunks(x.shape[1], _BLOCK)])
 
     def _block(self, x: Array, progress: Progress) -> Array:
-        n, M, inner = len(x), self.basis(len(x)), self.payoff
+        """Return the values at the points x, (n, S), in space 1 or 2.
+
+        The inverse of a dual is a hull, for which `supremum` has a short cut. Anything else is a search.
+        """
+        n = len(x)
+        M = self.basis(n)
+        inner = self.payoff
         if self.inverse and isinstance(inner, Dual) and self._undoes(inner):
             zero = np.zeros((n, n))
             Q = assemble(zero, np.eye(n), zero) if M is None else assemble(-M, M, -M)
             return inner.supremum(Q, x, x, evaluate(inner.payoff._values, x, "function"), np.ones(n))
-        sign, nested = 1.0 if self.inverse else -1.0, probing()
-        payoff, budget = sign * inner, LIGHT if inner._costly else _INNER if nested else Budget()
+        sign = 1.0 if self.inverse else -1.0
+        payoff = sign * inner
+        nested = probing()
+        if inner._costly:
+            budget = LIGHT
+        elif nested:
+            budget = _INNER
+        else:
+            budget = Budget()
         if M is None:
-            found = maximize(
-                _with_linear_term(payoff, np.eye(n), 0 * x, np.zeros((n, n)), x, progress), budget
-            )
-            values, error_estimate = found.values, found.unsettled
+            objective = _with_linear_term(payoff, np.eye(n), 0 * x, np.zeros((n, n)), x, progress)
+            maxima = maximize(objective, budget)
+            values = maxima.values
+            unsettled = maxima.unsettled
         else:
             root = inverse_root(M)
             assert root is not None
@@ -117,9 +154,10 @@ class Dual(Payoff):
             terminal = Terminal(payoff, n, [Region()], budget, "function", refusal="it is inside a dual")
             with np.errstate(all="ignore"):
                 optimum = terminal.solver(Reach(root)).solve(Batch(x, np.abs(x), progress))
-            values, error_estimate = optimum.values, optimum.flags & (Flag.UNSETTLED | Flag.BLIND) > 0
-        if error_estimate.any() and not nested:
-            point = arguments.show(x[:, error_estimate.argmax()])
+            values = optimum.values
+            unsettled = optimum.flags & (Flag.UNSETTLED | Flag.BLIND) > 0
+        if unsettled.any() and not nested:
+            point = arguments.show(x[:, unsettled.argmax()])
             warn(f"the search for the dual had not settled, or found no finite point, at {point}")
         return sign * values + 0.0
 
@@ -132,8 +170,10 @@ class Dual(Payoff):
 
         That value is an upper bound. The basis function tangent to the payoff at the end point attains
         it if the payoff lies in the space; only where it falls short is the nested search needed.
+        `x` and `ends` are (n, S), `bound` is (S,), and `units` (n,) holds a typical size for each state.
         """
-        M, (Q11, Q12, Q22) = self.basis(len(x)), blocks(Q)
+        M = self.basis(len(x))
+        Q11, Q12, Q22 = blocks(Q)
         slope = _gradient(self.payoff, ends, units)
         z = slope if M is None else ends + np.linalg.solve(M, slope)
         linear = Q12.T @ x
@@ -148,14 +188,15 @@ class Dual(Payoff):
             assert L is not None
             linear_term = L.T @ (Q22 @ z + linear)[:, short]
             objective = _with_linear_term(self, L, z[:, short], -L.T @ Q22 @ L, linear_term, Progress())
-            found = kernel[short] + maximize(objective, LIGHT).values
-            values[short] = np.maximum(values[short], np.where(found < np.inf, found, -np.inf))
+            searched = kernel[short] + maximize(objective, LIGHT).values
+            values[short] = np.maximum(values[short], np.where(searched < np.inf, searched, -np.inf))
         return np.minimum(values, bound)
 
 
 def _with_linear_term(
     payoff: Payoff, L: Array, centres: Array, W: Array, linear_term: Array, progress: Progress
 ) -> Objective:
+    """Return the objective  payoff(centres + L v) + linear_term' v - v' W v / 2, in which W may be zero."""
     regularization = np.sqrt(squared_norm(linear_term))
     positions = np.vstack([linear_term, np.linalg.solve(L, centres)]) if centres.any() else linear_term
     return Objective(
@@ -173,6 +214,7 @@ def _with_linear_term(
 
 
 def _gradient(payoff: Payoff, y: Array, units: Array) -> Array:
+    """Return central differences at the points y, (n, S). A slope that is not finite is given as zero."""
     gradient = np.empty_like(y)
     for i, unit in enumerate(units):
         step = np.zeros_like(y)

@@ -1,4 +1,9 @@
-"""The paper's baseline: dynamic programming on a grid."""
+"""The paper's baseline: dynamic programming on a grid (eq:approx-DPP in its LaTeX source).
+
+    W[k + 1](x) = x' Phi x / 2 + max_w  W[k](project(A x + B w)) - w' R w / 2,      W[0] = payoff,
+
+where x and w run over the nodes of two grids, and `project` rounds down to a node (eq:ex-proj).
+"""
 
 import math
 import os
@@ -20,7 +25,9 @@ from .._problem.region import FEASIBLE
 from .._problem.statement import constant_statement
 from ..payoffs._base import Function
 
-_MAX_LOOKUPS = 10**13  # some hours
+_MAX_LOOKUPS = 10**13  # about three hours, if each takes a nanosecond
+_CALL_OVERHEAD = 1000  # a rough price, in look-ups, of the NumPy calls for one input
+_ASSUMED_MEMORY = 16 * 10**9  # bytes, where the system does not say
 
 
 def grid_value_iteration(
@@ -62,21 +69,19 @@ def grid_value_iteration(
     array([5., 2., 0., 1., 5.])
     """
     problem = constant_statement(sys, Phi, gamma, "grid_value_iteration").problem(1)
-    terminal, horizon = parse_payoff(payoff, problem), arguments.whole_number(horizon, "horizon")
-    states, inputs = _axes(states, "states", problem.n), _axes(inputs, "inputs", problem.m)
+    terminal = parse_payoff(payoff, problem)
+    horizon = arguments.whole_number(horizon, "horizon")
+    states = _axes(states, "states", problem.n)
+    inputs = _axes(inputs, "inputs", problem.m)
     _check_size(math.prod(map(len, states)), math.prod(map(len, inputs)), problem.n, horizon)
-    x, w = _nodes(states), _nodes(inputs)
+    x = _nodes(states)
+    w = _nodes(inputs)
+    successors = _successors(states, problem.A @ x, problem.B @ w)
 
-    drift, successors = problem.A @ x, np.zeros((w.shape[1], x.shape[1]), np.intp)
-    for index, push in zip(successors, (problem.B @ w).T, strict=True):
-        for axis, coordinate, shift in zip(states, drift, push, strict=True):
-            # A state that round-off has left just under a node belongs to that node.
-            edges = axis[1:] - FEASIBLE * np.diff(axis)
-            index *= len(axis)
-            index += np.searchsorted(edges, coordinate + shift, side="right")
-
-    running, efforts = quadratic_form(problem.Phi, x) / 2, quadratic_form(problem.R, w) / 2
-    W, trial = evaluate(terminal._values, x, "payoff"), np.empty(x.shape[1])
+    running = quadratic_form(problem.Phi, x) / 2
+    efforts = quadratic_form(problem.R, w) / 2
+    W = evaluate(terminal._values, x, "payoff")
+    trial = np.empty(x.shape[1])
     with Progress(horizon, "step", progress) as bar:
         for _ in range(horizon):
             best = np.full(len(W), -np.inf)
@@ -87,6 +92,21 @@ def grid_value_iteration(
             W = best + running
             bar.advance(1)
     return W.reshape([len(axis) for axis in states])
+
+
+def _successors(axes: list[Array], Ax: Array, Bw: Array) -> Array:
+    """Return the flat index of the node to which A x + B w is rounded down.
+
+    Ax is (n, nodes) and Bw is (n, inputs). The result is (inputs, nodes).
+    """
+    successors = np.zeros((Bw.shape[1], Ax.shape[1]), np.intp)
+    for index, push in zip(successors, Bw.T, strict=True):
+        for axis, coordinate, shift in zip(axes, Ax, push, strict=True):
+            # A state that round-off has left just under a node belongs to that node.
+            edges = axis[1:] - FEASIBLE * np.diff(axis)
+            index *= len(axis)
+            index += np.searchsorted(edges, coordinate + shift, side="right")
+    return successors
 
 
 def _axes(value: Any, name: str, count: int) -> list[Array]:
@@ -109,14 +129,15 @@ def _check_size(nodes: int, inputs: int, n: int, horizon: int) -> None:
     try:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
-        memory = 16 * 10**9
+        memory = _ASSUMED_MEMORY
+    # Each node has a successor for each input, and room is left for a few copies of its state and its value.
     needed = 8 * nodes * (inputs + 4 * n + 6)
     if needed > memory // 2:
         raise ArgumentError(
             f"a grid of {nodes:,} states and {inputs:,} inputs would need {needed // 10**9:,} GB of memory; the "
             f"limit is {memory // 2 / 1e9:.1f} GB, half of this computer's. Use fewer nodes, or maxplus_regulator"
         )
-    if horizon * (nodes + 1000) * inputs > _MAX_LOOKUPS:
+    if horizon * (nodes + _CALL_OVERHEAD) * inputs > _MAX_LOOKUPS:
         raise ArgumentError(
             f"horizon {horizon:,} on this grid is beyond the limit of {_MAX_LOOKUPS:.0e} look-ups. "
             "Shorten the horizon, or use maxplus_regulator"

@@ -1,4 +1,7 @@
-"""The kernels of one problem in one space, or the reason why they do not exist."""
+"""The kernels of one problem in one space, or an error that says why they do not exist.
+
+`spaces.py` has the formulas. Labels such as sec:comp-method are those of the paper's LaTeX source.
+"""
 
 import math
 from functools import cached_property
@@ -11,11 +14,16 @@ from . import spaces
 
 
 class Kernels:
+    """Q and Theta over the horizon of a flow. Nothing is computed until it is asked for."""
+
     def __init__(self, flow: Flow, space: int, M: Array | None) -> None:
-        self.flow, self.space, self.given = flow, space, M
+        self.flow = flow
+        self.space = space
+        self.given = M
 
     @cached_property
     def M(self) -> Array | None:
+        """The basis of space 2: the one given, or else an admissible one. It is None in the other spaces."""
         if self.space != 2:
             return None
         self.require_plain()
@@ -56,9 +64,11 @@ class Kernels:
 
     @cached_property
     def Q(self) -> Array:
+        """The Hessian of the value of a basis function (eq:quad-fund-primal), from the propagator."""
         Q = self._view
         if Q is None:
-            steps, horizon = self.first_horizon, self.flow.horizon
+            steps = self.first_horizon
+            horizon = self.flow.horizon
             cause = (
                 f"horizon {horizon} is too short to reach every state" if horizon < steps else "G is singular"
             )
@@ -70,6 +80,7 @@ class Kernels:
 
     @cached_property
     def Theta(self) -> Array:
+        """The kernel that acts on duals (eq:quad-fund-dual), as Gamma(Q)."""
         Theta = spaces.gamma_transform(self.Q, self.space, self.M)
         if Theta is not None:
             return Theta
@@ -88,23 +99,35 @@ class Kernels:
         )
 
     def by_doubling(self) -> Array:
-        """Q by the paper's first four steps: the initial Q, Gamma, doubling of Theta, and Gamma back."""
-        horizon, first = self.flow.horizon, self.first_horizon
-        if horizon < first:
+        """Return Q by the first four steps of sec:comp-method.
+
+        They are the initial Q (sec:ini), Gamma, doubling of Theta, and Gamma again. The result equals `Q` but for
+        round-off, of which this route has more.
+        """
+        if self.flow.horizon < self.first_horizon:
             return self.Q
-        count, rest = (math.inf, 0) if horizon == math.inf else divmod(int(horizon), first)
-        Theta = self.at(first).Theta
         try:
-            if rest:  # space 3 has no Theta for the few steps left over, so they join the first stretch
-                head = self.at(first + rest).Theta
-                Theta = head if count == 1 else spaces.star(head, spaces.star_power(Theta, count - 1))
-            else:
-                Theta = spaces.star_power(Theta, count)
+            Q = spaces.gamma_transform(self._doubled_Theta(), self.space, self.M)
         except FiniteEscape:
             Q = None
-        else:
-            Q = spaces.gamma_transform(Theta, self.space, self.M)
         if Q is None:
             self.require_finite()
             raise ArgumentError("the doubling of Theta broke down in round-off; use method='direct'")
         return Q
+
+    def _doubled_Theta(self) -> Array:
+        """Return Theta as a product of copies of the shortest one that exists (thm:exponential).
+
+        Space 3 has no Theta for the few steps that may be left over, so they join the first copy.
+        """
+        first = self.first_horizon
+        shortest = self.at(first).Theta
+        if self.flow.horizon == math.inf:
+            return spaces.star_power(shortest, math.inf)
+        count, rest = divmod(int(self.flow.horizon), first)
+        if rest == 0:
+            return spaces.star_power(shortest, count)
+        head = self.at(first + rest).Theta
+        if count == 1:
+            return head
+        return spaces.star(head, spaces.star_power(shortest, count - 1))

@@ -119,12 +119,12 @@ def test_targets_need_space_three():
 
 def test_a_state_that_only_the_dual_kernel_calls_unbounded_keeps_its_place(monkeypatch):
     dual, direct = (cm.maxplus_regulator(*THIRD, P, M=10, horizon=3, method=m) for m in ("dual", "direct"))
-    x, solve = np.eye(2, 3), dual._solution.law.stage.solver.solve
+    x, solve = np.eye(2, 3), dual._solution.law.kernel_problem.solver.solve
 
     def spoiled(*args):
         optimum = solve(*args)
         optimum.values[0] = np.inf
         return optimum
 
-    monkeypatch.setattr(dual._solution.law.stage.solver, "solve", spoiled)
+    monkeypatch.setattr(dual._solution.law.kernel_problem.solver, "solve", spoiled)
     assert_allclose(dual.value(x), direct.value(x), atol=1e-12)
