@@ -1,8 +1,16 @@
 """Local climbs that only compare values: for ridges, jumps and the edges of -inf regions.
 
-This is CMA-ES, the evolution strategy with covariance matrix adaptation (Hansen and Ostermeier,
-Evolutionary Computation 9, 2001), run for many starts at once. All runs draw the same normal
-samples, so each update is a matrix product.
+This is CMA-ES (Hansen, The CMA Evolution Strategy: A Tutorial), run for many starts at once. Each run draws
+mean + shape @ z  with z standard normal. With the best draws z[i], their weights w[i] and  y = sum w[i] z[i],
+
+    mean  <- mean + shape @ y
+    path  <- (1 - c_sigma) path + sqrt(c_sigma (2 - c_sigma) mu_eff) y
+    shape <- shape @ cholesky((1 - c_mu) I + c_mu sum w[i] z[i] z[i]')
+    shape <- shape * exp(c_sigma / (1 + c_sigma) * (|path| / E|z| - 1))
+
+The weights, mu_eff, c_sigma and the series for E|z| are Hansen's defaults. There is no rank-one update, and the
+damping 1 + c_sigma omits his extra term for large generations. The constants below are heuristics of our own.
+All runs draw the same z, so each update is a matrix product.
 """
 
 import math
@@ -19,6 +27,24 @@ _COLLAPSED = 1e-15  # relative: a distribution this narrow draws the same floats
 _ASTRAY = 30  # a generation this many of its own spreads below the run's best has slid off the peak
 _HOPELESS = 300  # a run that is closing in gains no more than this many of its spreads
 
+# Hansen keeps half of a generation as parents. A third closes in sooner, and explores less.
+_DRAWS_PER_PARENT = 3
+# Hansen's c_mu has the factor 2, and about 2 for the offset. Larger rates learn a ridge sooner, but with more noise.
+_SHAPE_GAIN = 3
+_SHAPE_OFFSET = 1.5
+_MAX_SHAPE_RATE = 0.7  # below 1, so that the covariance stays positive definite
+_MAX_LOG_GROWTH = 0.7  # about log 2: the step size at most doubles in one generation
+# A restart spreads over this share of the way back to the best point. A wider one slides off the peak again.
+_RESTART_SPREAD = 0.3
+# A run is closing in once it is this many times narrower than at first. With less, runs are dropped too soon.
+_CLOSING_IN = 10
+# Progress is reviewed every 30 + 10 d generations. A run ends if it has gained under this many tolerances since.
+_STAGNANT = 10
+_MAX_REVIEWS = (
+    12  # after these a run is reported as stalled. More would follow longer ridges, and take longer
+)
+_MAX_NUMBERS = 2**20  # held at once by a block of runs. It bounds the memory
+
 
 def runs_away(v: Array, value: Array) -> Array:
     """Whether a point shows the value to have no bound."""
@@ -28,22 +54,37 @@ def runs_away(v: Array, value: Array) -> Array:
 def cma_es(objective: Objective, points: Points, scale: Array, top: Array, seed: int = 0) -> None:
     """Move the points to their peaks. A run is dropped once it has no hope of its state's `top` value."""
     d = objective.d
-    # A few runs can afford large generations, since a call of the function costs more than its points.
-    size = 2 * max(5 * d + 2, 0 if objective.costly else min(256 // max(len(points), 1), 32 * d))
-    rows = max(1, 2**20 // (size * d + d * d))
+    size = _generation_size(objective, len(points))
+    rows = max(1, _MAX_NUMBERS // (size * d + d * d))
     points.update(lambda part: _run(objective, part, scale, top, size, np.random.default_rng(seed)), rows)
+
+
+def _generation_size(objective: Objective, runs: int) -> int:
+    """Return how many points each run draws at a time.
+
+    This is a heuristic, far above Hansen's 4 + 3 log d. A call of the function usually costs more than its
+    points, so a few runs share about 512 points between them. Larger generations need fewer calls.
+    """
+    least = 10 * objective.d + 4
+    if objective.costly:
+        return least
+    affordable = 2 * (256 // max(runs, 1))
+    return max(least, min(affordable, 64 * objective.d))
 
 
 class _Distributions:
     """One normal distribution for each run:  mean + shape @ z."""
 
     def __init__(self, points: Points, size: int) -> None:
-        d, parents = len(points.v), max(3, size // 3)
+        d = len(points.v)
+        parents = size // _DRAWS_PER_PARENT
         weights = np.log(parents + 0.5) - np.log(np.arange(1, parents + 1))
         self.weights = weights / weights.sum()
-        self.mass = 1 / (self.weights @ self.weights)  # the effective number of parents
-        self.path_rate = (self.mass + 2) / (d + self.mass + 5)
-        self.shape_rate = min(0.7, 3 * (self.mass - 1.5 + 1 / self.mass) / ((d + 2) ** 2 + self.mass))
+        self.mu_eff = 1 / (self.weights @ self.weights)  # the effective number of parents
+        self.c_sigma = (self.mu_eff + 2) / (d + self.mu_eff + 5)
+        information = self.mu_eff - _SHAPE_OFFSET + 1 / self.mu_eff
+        unknowns = (d + 2) ** 2 + self.mu_eff
+        self.c_mu = min(_MAX_SHAPE_RATE, _SHAPE_GAIN * information / unknowns)
         self.expected = math.sqrt(d) * (1 - 1 / (4 * d) + 1 / (21 * d * d))  # the mean length of z
         self.eye = np.eye(d)
         self.mean = points.v.T.copy()
@@ -51,42 +92,63 @@ class _Distributions:
         self.path = np.zeros_like(self.mean)
 
     def draw(self, z: Array) -> Array:
+        """Return the trial points (d, runs, size) for the normal samples z, (d, size)."""
         d, size = z.shape
         trial = (self.shape.transpose(1, 0, 2).reshape(-1, d) @ z).reshape(d, -1, size)
         trial += self.mean.T[:, :, None]
         return trial
 
     def adapt(self, z: Array, parents: Array, finite: Array) -> None:
-        """The rank-mu update, with cumulative step-size adaptation. A parent at -inf stands for the mean."""
-        d, rate = len(z), self.path_rate
+        """Apply the update in the module's docstring.
+
+        `z` is (d, size), and `parents` (runs, mu) indexes each run's best draws. A parent that is not `finite` gets no
+        weight, and so stands for the mean.
+        """
+        d = len(z)
+        rate = self.c_sigma
         chosen = np.zeros((len(parents), z.shape[1]))
         np.put_along_axis(chosen, parents, self.weights * finite, axis=1)
         drift = chosen @ z.T
-        spread = chosen @ (z[:, None] * z).reshape(d * d, -1).T if d < 12 else (chosen[:, None] * z) @ z.T
+        # Both branches give sum w z z'. The first is one product, but holds d * d numbers for each draw.
+        if d < 12:
+            outer_products = (z[:, None] * z).reshape(d * d, -1)
+            spread = chosen @ outer_products.T
+        else:
+            spread = (chosen[:, None] * z) @ z.T
         self.mean += np.einsum("sij,sj->si", self.shape, drift)
-        self.path = (1 - rate) * self.path + math.sqrt(rate * (2 - rate) * self.mass) * drift
-        growth = rate / (1 + rate) * (np.sqrt(squared_norm(self.path.T)) / self.expected - 1)
-        covariance = (1 - self.shape_rate) * self.eye + self.shape_rate * spread.reshape(-1, d, d)
+        self.path = (1 - rate) * self.path + math.sqrt(rate * (2 - rate) * self.mu_eff) * drift
+        path_length = np.sqrt(squared_norm(self.path.T))
+        growth = rate / (1 + rate) * (path_length / self.expected - 1)
+        covariance = (1 - self.c_mu) * self.eye + self.c_mu * spread.reshape(-1, d, d)
         self.shape = self.shape @ np.linalg.cholesky(covariance)
-        self.shape *= np.exp(np.minimum(0.7, growth))[:, None, None]
+        self.shape *= np.exp(np.minimum(_MAX_LOG_GROWTH, growth))[:, None, None]
 
     @property
     def widths(self) -> Array:
         return np.abs(self.shape).max(axis=(1, 2))
 
     def restart(self, which: Array, at: Array) -> None:
+        """Make the chosen distributions round again, and centre them on their columns of `at`."""
         gap = np.sqrt(squared_norm(at - self.mean.T))
-        self.shape[which] = np.where(gap > 0, gap * 0.3, self.widths / 3)[which, None, None] * self.eye
+        self.shape[which] = (
+            np.where(gap > 0, gap * _RESTART_SPREAD, self.widths / 3)[which, None, None] * self.eye
+        )
         self.mean[which] = at.T[which]
         self.path[which] = 0
 
     def keep(self, which: Array) -> None:
-        self.mean, self.shape, self.path = self.mean[which], self.shape[which], self.path[which]
+        self.mean = self.mean[which]
+        self.shape = self.shape[which]
+        self.path = self.path[which]
 
 
 def _generation(objective: Objective, points: Points, active: Array, runs: _Distributions, z: Array) -> Array:
-    """Draw, keep any new best point, and adapt. Returns the values of the parents, best first."""
-    trial, rows = runs.draw(z), np.arange(len(active))
+    """Draw one generation for the `active` points, keep any new best point, and adapt.
+
+    `z` is (d, size). Returns the values of the parents, (runs, mu), best first.
+    """
+    trial = runs.draw(z)
+    rows = np.arange(len(active))
     values = objective.values(trial, points.owner[active])
     parents = np.argsort(-values, axis=1)[:, : len(runs.weights)]
     ranked = values[rows[:, None], parents]
@@ -100,27 +162,40 @@ def _generation(objective: Objective, points: Points, active: Array, runs: _Dist
 def _run(
     objective: Objective, points: Points, scale: Array, top: Array, size: int, rng: np.random.Generator
 ) -> None:
-    runs, active = _Distributions(points, size), np.arange(len(points))
-    patience, earlier = 30 + 10 * objective.d, points.value.copy()
-    for generation in range(1, 12 * patience):
+    """Evolve one run from each point, `size` draws at a time, and update the points and `top` in place.
+
+    A run ends when its parents agree in value, its distribution collapses, it runs away, it cannot catch up
+    with its state's `top`, or it stagnates. Any other run is marked as stalled.
+    """
+    runs = _Distributions(points, size)
+    active = np.arange(len(points))
+    patience = 30 + 10 * objective.d
+    earlier = points.value.copy()
+    for generation in range(1, _MAX_REVIEWS * patience):
         ranked = _generation(objective, points, active, runs, rng.normal(size=(objective.d, size)))
-        first, last = ranked[:, 0], ranked[:, -1]
-        owner, best, value = points.owner[active], points.v.take(active, axis=1), points.value[active]
+        first = ranked[:, 0]
+        last = ranked[:, -1]
+        owner = points.owner[active]
+        best = points.v.take(active, axis=1)
+        value = points.value[active]
         np.maximum.at(top, owner, value)
 
         # A run that has slid off a narrow peak, or lost every finite point, goes back to its best one.
-        small = objective.tolerance(best, value, owner, scale)
-        astray = (value - first > _ASTRAY * (first - last) + small) | (first == -np.inf)
+        tolerance = objective.tolerance(best, value, owner, scale)
+        astray = (value - first > _ASTRAY * (first - last) + tolerance) | (first == -np.inf)
         if astray.any():
             runs.restart(astray, best)
 
-        width, distance = runs.widths, np.sqrt(squared_norm(best))
-        done = (value - last <= small) | (width < _COLLAPSED * (distance + scale[owner]))
+        width = runs.widths
+        distance = np.sqrt(squared_norm(best))
+        done = (value - last <= tolerance) | (width < _COLLAPSED * (distance + scale[owner]))
         done |= ~(distance < FAR) | runs_away(best, value)
         # Only a run that is closing in shows, by the spread of its values, how much it has left to gain.
-        done |= (width < points.step[active] / 10) & (top[owner] - value > _HOPELESS * (value - last))
+        done |= (width < points.step[active] / _CLOSING_IN) & (
+            top[owner] - value > _HOPELESS * (value - last)
+        )
         if generation % patience == 0:  # a function with noise in its last digits never shows equal values
-            done |= value - earlier[active] <= 10 * small
+            done |= value - earlier[active] <= _STAGNANT * tolerance
             earlier[active] = value
         if done.any():
             active = active[~done]

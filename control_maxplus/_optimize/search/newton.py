@@ -1,4 +1,10 @@
-"""Local climbs that use differences of the function: quick on smooth peaks, and they know when it is not."""
+"""Local climbs by finite differences: quick on smooth peaks, and able to tell when a peak is not smooth.
+
+With the gradient g and the Hessian H, Newton's step is p = -inv(H) g, and the quadratic model promises the gain
+g'p / 2. The step t p, cut to the trust radius, promises t (2 - t) times that. The trust region follows Nocedal
+and Wright, Numerical Optimization, chapter 4, and the sizes of the differences their chapter 8. Constants with no
+source beside them are heuristics.
+"""
 
 from dataclasses import dataclass
 
@@ -10,12 +16,37 @@ from .patterns import derivatives, stencil
 from .points import Points
 
 _ITERATIONS = 20  # a smooth peak takes about five; any other is left to CMA-ES
-_REJECTIONS = 4
-_SAME_BEND = 0.02  # relative. At a kink, the two difference steps give curvatures a factor of four apart
+_REJECTIONS = 4  # by then the step is 256 times shorter, so the quadratic model does not fit
+_SAME_CURVATURE = 0.02  # relative. At a kink, the two difference steps give curvatures a factor of four apart
 # Relative steps of central differences, about the cube root of the unit round-off. Two sizes tell a kink from a peak.
 _CENTRAL = 5e-6, 2e-5
 _FORWARD = 1e-7  # the same for a gradient alone: about its square root
 _FLAT = 1e-12  # relative: curvature that differences cannot tell from none
+
+# Nocedal and Wright quarter the radius when a step gains under a quarter of its promise. Here it is also rejected.
+_SUFFICIENT_GAIN = 0.25
+_SHRINK = 4
+_EXPAND = 3  # they double the radius. Tripling reaches a far peak sooner, and overshoots more often
+# A climb ends when it promises under this many tolerances, which `_finish` collects. Fewer would cost an iteration.
+_CONVERGED = 100
+# Multiples of the last step that `ascend` tries. More would give a better line search, at one value each.
+_LINE_SEARCH = np.array([0.1, 0.3, 0.6, 1, 1.7, 3.5])
+_BACKTRACK = (
+    20  # after a failure, this puts the longest trial (3.5 / 20) near the shortest one that failed (0.1)
+)
+# The Polak-Ribiere coefficient is cut off at 0 (Nocedal and Wright, chapter 5), and here, since it blows up at kinks.
+_MAX_BETA = 2
+
+
+@dataclass(slots=True, eq=False)
+class _Model:
+    """The quadratic model at each of S points."""
+
+    value: Array
+    step: Array  # Newton's, (d, S)
+    gain: Array  # what the model promises for that step
+    curvature: Array  # the trace of the Hessian
+    concave: Array  # whether the Hessian is negative definite
 
 
 @dataclass(slots=True, eq=False)
@@ -26,20 +57,21 @@ class _TrustRegions:
     radius: Array
     move: Array  # the step to try next
     promised: Array  # what the quadratic model says that it gains
-    bend: Array  # the trace of the Hessian at the last point accepted
+    curvature: Array  # the trace of the Hessian at the last point accepted
     rejections: Array
 
-    def propose(self, accepted: Array, step: Array, gain: Array, bend: Array) -> None:
+    def propose(self, accepted: Array, step: Array, gain: Array, curvature: Array) -> None:
         """After an accepted move, Newton's step as far as it is trusted; otherwise a quarter of the last."""
         tried = np.sqrt(squared_norm(self.move))
-        self.radius = np.where(accepted, np.maximum(self.radius, 3 * tried), tried / 4)
+        self.radius = np.where(accepted, np.maximum(self.radius, _EXPAND * tried), tried / _SHRINK)
         share = np.minimum(1, self.radius / (np.sqrt(squared_norm(step)) + TINY))
-        self.promised = np.where(accepted, gain * share * (2 - share), self.promised / 4)
-        self.move = np.where(accepted, step * share, self.move / 4)
-        self.bend = np.where(accepted, bend, self.bend)
+        self.promised = np.where(accepted, gain * share * (2 - share), self.promised / _SHRINK)
+        self.move = np.where(accepted, step * share, self.move / _SHRINK)
+        self.curvature = np.where(accepted, curvature, self.curvature)
         self.rejections = self.rejections + ~accepted
 
     def without(self, done: Array) -> "_TrustRegions":
+        """Return the regions that go on: those not done, not rejected too often, and with a finite step."""
         going = np.flatnonzero(~done & (self.rejections < _REJECTIONS) & np.isfinite(self.move).all(axis=0))
         return _TrustRegions(*(getattr(self, name).take(going, axis=-1) for name in self.__slots__))
 
@@ -50,53 +82,67 @@ def newton(objective: Objective, points: Points, scale: Array) -> None:
     The difference step changes from one iteration to the next. Across a kink the second difference
     then changes with it, which tells a ridge from a peak.
     """
-    zeros, final = np.zeros(len(points)), np.zeros_like(points.v)
+    zeros = np.zeros(len(points))
+    final = np.zeros_like(points.v)
     trust = _TrustRegions(np.arange(len(points)), 2 * points.step, final.copy(), zeros, zeros + np.inf, zeros)
     for iteration in range(_ITERATIONS if len(points) else 0):
         active = trust.active
-        owner, value = points.owner[active], points.value[active]
+        owner = points.owner[active]
+        value = points.value[active]
         v = points.v.take(active, axis=1) + trust.move
         h = _CENTRAL[iteration % 2] * (scale[owner] + np.sqrt(squared_norm(v)))
-        height, step, gain, bend, concave = _model(objective, v, h, owner)
-        small = objective.tolerance(v, value, owner, scale)
+        model = _model(objective, v, h, owner)
+        tolerance = objective.tolerance(v, value, owner, scale)
 
         # A step that gains far less than promised has left its peak, even if it lands higher.
-        better = height >= value + trust.promised / 4 - small
-        points.v[:, active[better]], points.value[active[better]] = v[:, better], height[better]
-        done = (
-            better & concave & (gain < 100 * small) & (np.abs(bend - trust.bend) < _SAME_BEND * np.abs(bend))
-        )
-        points.smooth[active[done]], final[:, active[done]] = True, step[:, done]
+        better = model.value >= value + trust.promised * _SUFFICIENT_GAIN - tolerance
+        points.v[:, active[better]] = v[:, better]
+        points.value[active[better]] = model.value[better]
+        change = np.abs(model.curvature - trust.curvature)
+        smooth = change < _SAME_CURVATURE * np.abs(model.curvature)
+        done = better & model.concave & (model.gain < _CONVERGED * tolerance) & smooth
+        points.smooth[active[done]] = True
+        final[:, active[done]] = model.step[:, done]
         if done.all():
             break
-        trust.propose(better, step, concave * gain, bend)
+        trust.propose(better, model.step, model.concave * model.gain, model.curvature)
         trust = trust.without(done)
         if not trust.active.size:
             break
     _finish(objective, points, final, scale)
 
 
-def _model(objective: Objective, v: Array, h: Array, owner: Array) -> tuple[Array, ...]:
-    """By differences of size h: the value, Newton's step, its gain, the Hessian's trace, and whether it is concave."""
+def _model(objective: Objective, v: Array, h: Array, owner: Array) -> _Model:
+    """Fit a quadratic at each column of v, (d, S), by differences of size h, (S,)."""
     values = objective.around(v, h, stencil(objective.d)[0], owner)
     gradient, hessian = derivatives(values, objective.d)
     step, concave = _ascent(gradient, hessian)
-    return values[:, 0], step * h, inner(gradient, step) / 2, np.trace(hessian) / h**2, concave
+    gain = inner(gradient, step) / 2
+    curvature = np.trace(hessian) / h**2
+    return _Model(values[:, 0], step * h, gain, curvature, concave)
 
 
 def _finish(objective: Objective, points: Points, steps: Array, scale: Array) -> None:
     """The last step gains next to nothing in value, but it doubles the digits of the inputs."""
     which = np.flatnonzero(points.smooth)
     if which.size:
-        v, owner = (points.v + steps).take(which, axis=1), points.owner[which]
+        v = (points.v + steps).take(which, axis=1)
+        owner = points.owner[which]
         value = objective.values(v[:, :, None], owner)[:, 0]
         kept = value >= points.value[which] - objective.tolerance(v, points.value[which], owner, scale)
-        points.v[:, which[kept]], points.value[which[kept]] = v[:, kept], value[kept]
+        points.v[:, which[kept]] = v[:, kept]
+        points.value[which[kept]] = value[kept]
 
 
 def _ascent(gradient: Array, hessian: Array) -> tuple[Array, Array]:
-    """The Newton step by elimination, with each pivot made positive so that it leads uphill."""
-    d, A, step = len(gradient), -hessian, gradient.copy()
+    """The Newton step by elimination, with each pivot made positive so that it leads uphill.
+
+    Takes S gradients (d, S) and Hessians (d, d, S). Returns the steps (d, S), and whether each Hessian is
+    negative definite, in which case no pivot was changed.
+    """
+    d = len(gradient)
+    A = -hessian
+    step = gradient.copy()
     floor = _FLAT * np.abs(A).max(axis=(0, 1)) + TINY
     concave = np.ones(gradient.shape[1], bool)
     for i in range(d):
@@ -118,20 +164,26 @@ def ascend(objective: Objective, points: Points, scale: Array, iterations: int) 
     The whole gradient is always among the steps tried. It leads straight to the peak of an affine
     piece, and clears every direction that the function ignores.
     """
-    d, rows, owner = objective.d, np.arange(len(points)), points.owner
-    length, direction, last = points.step.copy(), np.zeros_like(points.v), np.zeros_like(points.v)
-    factors = np.array([0.1, 0.3, 0.6, 1, 1.7, 3.5])
+    d = objective.d
+    rows = np.arange(len(points))
+    owner = points.owner
+    length = points.step.copy()
+    direction = np.zeros_like(points.v)
+    last = np.zeros_like(points.v)
     for _ in range(iterations if len(points) else 0):
         h = _FORWARD * (scale[owner] + np.sqrt(squared_norm(points.v)))
         gradient = (objective.around(points.v, h, np.eye(d), owner).T - points.value) / h
         gradient[~np.isfinite(gradient)] = 0
-        carry = np.einsum("is,is->s", gradient, gradient - last) / (squared_norm(last) + TINY)
-        direction, last = gradient + np.clip(carry, 0, 2) * direction, gradient
+        beta = np.einsum("is,is->s", gradient, gradient - last) / (squared_norm(last) + TINY)
+        direction = gradient + np.clip(beta, 0, _MAX_BETA) * direction
+        last = gradient
         unit = direction / (np.sqrt(squared_norm(direction)) + TINY)
-        steps = np.concatenate([(unit * length)[:, :, None] * factors, gradient[:, :, None]], axis=2)
+        steps = np.concatenate([(unit * length)[:, :, None] * _LINE_SEARCH, gradient[:, :, None]], axis=2)
         values = objective.values(points.v[:, :, None] + steps, owner)
         choice = values.argmax(axis=1)
-        better, step = values[rows, choice] > points.value, steps[:, rows, choice]
-        points.v, points.value = points.v + better * step, np.maximum(points.value, values[rows, choice])
-        length = np.where(better, np.sqrt(squared_norm(step)), length / 20)
-        direction *= better & (choice < len(factors))
+        better = values[rows, choice] > points.value
+        step = steps[:, rows, choice]
+        points.v = points.v + better * step
+        points.value = np.maximum(points.value, values[rows, choice])
+        length = np.where(better, np.sqrt(squared_norm(step)), length / _BACKTRACK)
+        direction *= better & (choice < len(_LINE_SEARCH))

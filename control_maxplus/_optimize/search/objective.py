@@ -1,4 +1,9 @@
-"""The function that the search climbs: one for each state, all evaluated together."""
+"""The function that the search climbs: one for each state, all evaluated together.
+
+The variable v has d components, and leads to the end point  y = centre + L v.  The value of v is the user's
+function at y, less the effort, which is usually |v|**2 / 2. The effort gives v its units, so every tolerance of
+the search is a share of |v|**2 or of a state's squared scale.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,12 +18,19 @@ from .points import Points
 
 # The most numbers handed to the payoff in one call. Larger calls fall out of the cache.
 _BLOCK = 2**16
+_MIN_POINTS = 64  # so few are never split, since the calls would cost more than the cache saves
 # Effort is overcharged by this fraction while searching, so that round-off far out cannot pose as gain.
 SURCHARGE = 1e-12
 # The same for a dual. It widens the dual's domain slightly, so that a point on its edge is not lost.
 _REGULARIZATION = 1e-9
 # A peak is climbed until this share of the effort is left to gain, which finite differences can still see.
 _POLISHED = 1e-11
+
+# The rest are heuristics. This share of the squared scale keeps the tolerance positive at v = 0.
+_LEAST_EFFORT = 1e-3
+_ROUND_OFF = 16 * EPS  # relative: what a few operations lose. With less, climbs chase noise
+# Two climbs of one peak may differ by this many tolerances. Fewer repeat searches, and more overlook small gains.
+_MARGIN = 1e3
 
 
 @dataclass(eq=False)
@@ -84,20 +96,14 @@ class Objective:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def survey(self, v: Array, owner: Array) -> tuple[Array, Array]:
-        """The values, and the function's own part in them."""
+        """Return the values at v, (d, S, k), and the function's own part in them. Both are (S, k).
+
+        A point outside the target is evaluated where `retract` puts it, and is charged for the distance, so that
+        climbs are led back inside.
+        """
         _, S, k = v.shape
-        if len(self.L) * S * k > _BLOCK and S * k > 64:
-            if S > 1:
-                halves = (
-                    self.survey(v[:, : S // 2], owner[: S // 2]),
-                    self.survey(v[:, S // 2 :], owner[S // 2 :]),
-                )
-            else:
-                halves = self.survey(v[:, :, : k // 2], owner), self.survey(v[:, :, k // 2 :], owner)
-            values, function_values = (
-                np.concatenate(parts, axis=int(S == 1)) for parts in zip(*halves, strict=True)
-            )
-            return values, function_values
+        if len(self.L) * S * k > _BLOCK and S * k > _MIN_POINTS:
+            return self._survey_in_halves(v, owner)
         self.progress.advance()
         inside = v if self.retract is None else self.retract(v, owner)
         function_values, lost = probe(self.function, self._ends(inside, owner), self.name)
@@ -107,6 +113,21 @@ class Objective:
         if self.retract is not None:
             outside = np.sqrt(squared_norm(v - inside))
             values -= outside * (outside / 2 + np.sqrt(squared_norm(inside)))
+        return values, function_values
+
+    def _survey_in_halves(self, v: Array, owner: Array) -> tuple[Array, Array]:
+        """Split the rows in two, or the points if there is only one row."""
+        _, S, k = v.shape
+        if S > 1:
+            axis = 0
+            first = self.survey(v[:, : S // 2], owner[: S // 2])
+            second = self.survey(v[:, S // 2 :], owner[S // 2 :])
+        else:
+            axis = 1
+            first = self.survey(v[:, :, : k // 2], owner)
+            second = self.survey(v[:, :, k // 2 :], owner)
+        values = np.concatenate([first[0], second[0]], axis=axis)
+        function_values = np.concatenate([first[1], second[1]], axis=axis)
         return values, function_values
 
     def attained(self, v: Array, owner: Array) -> tuple[Array, Array]:
@@ -126,9 +147,13 @@ class Objective:
         return effort if self.cuts is None else effort + self.cuts.penalty(v, owner)
 
     def _quadratic(self, v: Array, owner: Array, searching: bool) -> Array:
+        """Return v' W v / 2 - linear_term' v, as (S, k).
+
+        While `searching`, the surcharge or the regularization is added.
+        """
         length = squared_norm(v)
         if self.W is None:
-            return length * (0.5 + searching * SURCHARGE / 2)
+            return length * (0.5 + SURCHARGE / 2 if searching else 0.5)
         effort = quadratic_form(self.W, v.reshape(len(v), length.size)).reshape(length.shape) / 2
         if self.linear_term is not None:
             effort -= np.einsum("is,isk->sk", self.linear_term[:, owner], v)
@@ -146,11 +171,11 @@ class Objective:
 
     def tolerance(self, v: Array, value: Array, owner: Array, scale: Array) -> Array:
         """The gain below which a point counts as the top of its peak. `scale` is that of every state."""
-        size = squared_norm(v) + 1e-3 * scale[owner] ** 2
+        size = squared_norm(v) + _LEAST_EFFORT * scale[owner] ** 2
         if self.regularization is not None:
             size = self._stiffness * size + self.regularization[owner] * np.sqrt(size)
-        return _POLISHED * size + 16 * EPS * np.abs(value)
+        return _POLISHED * size + _ROUND_OFF * np.abs(value)
 
     def margin(self, points: Points, scale: Array) -> Array:
         """The gain over these points that counts as a better result, and not the same one polished."""
-        return 1e3 * self.tolerance(points.v, points.value, points.owner, scale)
+        return _MARGIN * self.tolerance(points.v, points.value, points.owner, scale)

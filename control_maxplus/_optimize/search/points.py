@@ -11,6 +11,8 @@ from ..._numerics.linalg import Array, chunks, squared_norm
 
 @dataclass(eq=False)
 class Points:
+    """Points of any states. The last axis of every field runs over the points."""
+
     owner: Array  # the state that each point belongs to
     v: Array  # (d, count)
     value: Array
@@ -54,7 +56,8 @@ class Points:
 
     def distinct(self, states: int, keep: int, radius: Array) -> "Points":
         """Each state's highest `keep` points, less any within `radius` (one for each point) of a higher."""
-        left, kept = np.arange(len(self)), [np.zeros(0, int)]
+        left = np.arange(len(self))
+        kept = [np.zeros(0, int)]
         while left.size and len(kept) <= keep:
             leaders, leader_of = self._leaders(left, states)
             kept.append(leaders)
@@ -63,8 +66,14 @@ class Points:
         return self[np.concatenate(kept)]
 
     def _leaders(self, among: Array, states: int) -> tuple[Array, Array]:
-        owner, value = self.owner[among], self.value[among]
-        top, leader_of = np.full(states, -np.inf), np.full(states, -1)
+        """Find each state's highest point among those with the given indices.
+
+        Returns the indices of these leaders, and for every state the index of its leader, or -1 if it has none.
+        """
+        owner = self.owner[among]
+        value = self.value[among]
+        top = np.full(states, -np.inf)
+        leader_of = np.full(states, -1)
         np.maximum.at(top, owner, value)
         highest = value == top[owner]
         np.maximum.at(leader_of, owner[highest], -among[highest] + len(self))  # the first among equals

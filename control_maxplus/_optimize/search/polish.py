@@ -14,6 +14,14 @@ _DISTINCT = 1e-3  # of a state's scale: closer points are one peak, and a restar
 _STEP_BACK = 2e-9  # relative: well above the round-off of a rollout, and well below the promised accuracy
 _JUMP = 100 * _STEP_BACK  # a relative loss over that step which no slope explains
 
+# The rest are heuristics. Starts within this many steps of a better one, and this share of the scale, get no run
+# of their own. Larger radii save runs, but merge peaks that are distinct.
+_SAME_START_STEPS = 3
+_SAME_START_SCALE = 0.005
+_MAX_RESTARTS = 7  # a point that still gains after these is reported as stalled
+_LEAST_SIZE = 1e-2  # of a state's scale: lets a point at v = 0 step back too
+_PROBES_PER_DIMENSION = 24  # directions tried around a brink. Fewer would miss the inside of a sharp corner
+
 
 def polish(objective: Objective, starts: Points, scale: Array, top: Array, rough: int) -> Points:
     """Newton's method from every start, then evolution from each state's best `rough` that it left.
@@ -25,7 +33,9 @@ def polish(objective: Objective, starts: Points, scale: Array, top: Array, rough
     if starts.smooth.all():
         return starts
     rest = starts[~starts.smooth]
-    rest = rest.distinct(len(scale), rough, np.minimum(3 * rest.step, 0.005 * scale[rest.owner]))
+    rest = rest.distinct(
+        len(scale), rough, np.minimum(_SAME_START_STEPS * rest.step, _SAME_START_SCALE * scale[rest.owner])
+    )
     rest.step = rest.step / 2
     cma_es(objective, rest, scale, top)
     return join(starts[starts.smooth], rest)
@@ -38,11 +48,12 @@ def shortlist(peaks: Points, scale: Array, keep: int = KEPT) -> Points:
 def confirm(objective: Objective, best: Points, scale: Array) -> None:
     """Restart evolution until it gains nothing: along a sharp ridge it can stop short of the top."""
     which = np.flatnonzero(~best.smooth & ~runs_away(best.v, best.value))
-    for restart in range(1, 8):
+    for restart in range(1, _MAX_RESTARTS + 1):
         if not which.size:
             return
         again = best[which]
-        again.step, again.stalled[:] = _DISTINCT * scale[again.owner], False
+        again.step = _DISTINCT * scale[again.owner]
+        again.stalled[:] = False
         cma_es(objective, again, scale, np.full(len(scale), -np.inf), seed=restart)
         gained = again.value - best.value[which] > objective.margin(again, scale)
         again.stalled = gained
@@ -51,13 +62,19 @@ def confirm(objective: Objective, best: Points, scale: Array) -> None:
 
 
 def step_back(objective: Objective, best: Points, scale: Array) -> None:
-    """Move a point on the brink of a jump slightly inward, so that its inputs survive round-off."""
+    """Move a point on the brink of a jump slightly inward, so that its inputs survive round-off.
+
+    The value is probed on a tiny sphere about each point that is not smooth. If it drops in some directions,
+    the point moves, in place, along the mean of the others.
+    """
     which = np.flatnonzero(~best.smooth)
     if not which.size:
         return
-    v, owner, value = best.v[:, which], best.owner[which], best.value[which]
-    size = np.sqrt(squared_norm(v)) + 1e-2 * scale[owner]
-    offsets = directions(objective.d, 2 if objective.d == 1 else 24 * objective.d)
+    v = best.v[:, which]
+    owner = best.owner[which]
+    value = best.value[which]
+    size = np.sqrt(squared_norm(v)) + _LEAST_SIZE * scale[owner]
+    offsets = directions(objective.d, 2 if objective.d == 1 else _PROBES_PER_DIMENSION * objective.d)
     # A corner that is square in the states can be a sliver in v, so directions are spread evenly in both.
     skewed = (
         objective.factor.V @ (offsets / objective.factor.sigma)
@@ -71,4 +88,5 @@ def step_back(objective: Objective, best: Points, scale: Array) -> None:
     v = v + _STEP_BACK * size * inward / (np.sqrt(squared_norm(inward)) + TINY)
     value = objective.values(v[:, :, None], owner)[:, 0]
     moved = ~level.all(axis=1) & (value >= floor)
-    best.v[:, which[moved]], best.value[which[moved]] = v[:, moved], value[moved]
+    best.v[:, which[moved]] = v[:, moved]
+    best.value[which[moved]] = value[moved]

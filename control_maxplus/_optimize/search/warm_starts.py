@@ -1,4 +1,8 @@
-"""Many states at once: search a few in full, and start the rest from their neighbours' peaks."""
+"""Many states at once: search a few in full, and start the rest from their neighbours' peaks.
+
+States are solved in waves, each a random sample that is denser than the last. A state with a near neighbour
+only polishes that neighbour's peaks. Any other is searched, with those peaks as hints.
+"""
 
 from collections.abc import Callable
 
@@ -15,6 +19,21 @@ _NEAR = 0.1  # of a state's scale: within this a neighbour has seen all that mat
 _AUDITED = 96  # states on which a light search must match the full one before it is trusted
 _ALIGNED = 1e-9  # relative: what round-off leaves of the states' spread outside the reachable directions
 
+# These, like the first three above, are heuristics. Waves double while more than this share of their states has no
+# near neighbour, and then quadruple. Faster growth saves passes, but leaves more states to search in full.
+_MANY_REMOTE = 0.05
+_SHARING_ROUNDS = 3  # each passes a peak on to one more ring of neighbours, and costs a polish
+_MAX_NEIGHBOURS = (
+    6  # whose peaks a state inherits. More would miss fewer peaks, and give more starts to climb
+)
+_EXTRA_NEIGHBOURS = 4  # the same trade, for the final sharing
+_LEAST_STEP = 1e-6  # of a state's scale: a repeated state must still start with a step that is not zero
+
+_LIGHT_FIRST = 8 * _FIRST  # a light search is so cheap that waves pay only in a larger batch
+# States searched together, which trades memory against calls. A full search divides its number by d**2.
+_LIGHT_BLOCK = 2048
+_FULL_BLOCK = 256
+
 
 class WarmStarts:
     """The peaks of the states solved so far."""
@@ -22,13 +41,16 @@ class WarmStarts:
     def __init__(
         self, search: Multistart, budget: Budget, prove: Callable[[Array], Points] | None = None
     ) -> None:
-        self.search, self.objective, self.budget = search, search.objective, budget
+        self.search = search
+        self.objective = search.objective
+        self.budget = budget
         self.prove = prove  # gives the proven best points of the states that are searched in full
-        self.found: list[Points] = []
+        self.peaks: list[Points] = []
         self.trusts_light = True
         # Whether all states can reach the same end points. If not, each has an objective of its own,
         # and a neighbour's peaks are no more than hints.
-        factor, spread = self.objective.factor, self.objective.centres - self.objective.centres[:, :1]
+        factor = self.objective.factor
+        spread = self.objective.centres - self.objective.centres[:, :1]
         off = np.abs(factor.left_null.T @ (spread / factor.scale)).max(initial=0.0)
         self.aligned = self.objective.regularization is None and bool(
             off <= _ALIGNED * np.abs(spread / factor.scale).max(initial=0.0)
@@ -37,31 +59,39 @@ class WarmStarts:
     def solve(self) -> Points:
         """The peaks of every state. Each wave is a random sample, several times denser than the last."""
         count = self.objective.centres.shape[1]
-        if count <= (8 * _FIRST if self.budget.light else _FIRST):
+        if count <= (_LIGHT_FIRST if self.budget.light else _FIRST):
             return self._explore(np.arange(count), self.budget)
         order = np.random.default_rng(0).permutation(count)
         self._explore(order[:_FIRST], self.budget)
-        done, growth = _FIRST, 2
+        done = _FIRST
+        growth = 2
         while done < count:
             wave = np.sort(order[done : done * growth])
-            growth = 2 if self._wave(order[:done], wave) > 0.05 * len(wave) else 4
+            growth = 2 if self._wave(order[:done], wave) > _MANY_REMOTE * len(wave) else 4
             done += len(wave)
         self._share_with_neighbours()
-        return join(*self.found)
+        return join(*self.peaks)
 
     def _neighbours(self, solved: Array, states: Array, extra: int = 0) -> tuple[Array, Array]:
+        """Return the nearest `solved` states to each of `states`, and their distances, as (states, k)."""
         from scipy.spatial import cKDTree
 
         positions = self.objective.positions
         tree = cKDTree(positions[:, solved].T, balanced_tree=False, compact_nodes=False)
         # Among many coordinates an exact search is slow, and a near neighbour is as good as the nearest.
         slack = 0 if len(positions) <= 4 else 2
-        distance, index = tree.query(positions[:, states].T, min(2 + len(positions), 6) + extra, eps=slack)
+        distance, index = tree.query(
+            positions[:, states].T, min(2 + len(positions), _MAX_NEIGHBOURS) + extra, eps=slack
+        )
         return solved[index], distance
 
     def _wave(self, solved: Array, wave: Array) -> int:
-        """Solve a wave. Returns how many of its states had no near neighbour."""
-        objective, search = self.objective, self.search
+        """Solve the states of a wave from those already `solved`.
+
+        Returns how many had no near neighbour, and so needed a search.
+        """
+        objective = self.objective
+        search = self.search
         neighbours, distance = self._neighbours(solved, wave)
         nearest = neighbours[:, 0]
         search.scale[wave] = search.scale[nearest]
@@ -76,37 +106,55 @@ class WarmStarts:
         return int((~near).sum())
 
     def _share_with_neighbours(self) -> None:
-        """Among jumps and ridges, offer each state its neighbours' peaks once all of them are known."""
-        search, everyone = self.search, np.arange(len(self.search.top))
-        for _ in range(3):
-            peaks = join(*self.found)
+        """Offer each state its neighbours' peaks once all of them are known.
+
+        Among jumps and ridges, a later wave may find a peak that an earlier state missed. Offers that beat a state's
+        best value are polished and recorded.
+        """
+        search = self.search
+        everyone = np.arange(len(self.search.top))
+        for _ in range(_SHARING_ROUNDS):
+            peaks = join(*self.peaks)
             if peaks.smooth.all():
                 return
-            self.found = [shortlist(peaks, search.scale)]
+            self.peaks = [shortlist(peaks, search.scale)]
             best = peaks.best(len(everyone))
             states = np.setdiff1d(everyone, best.owner[best.smooth]) if self.aligned else everyone
             if not states.size:
                 return
-            offers = self._inherit(states, *self._neighbours(everyone, states, extra=4))
+            offers = self._inherit(states, *self._neighbours(everyone, states, extra=_EXTRA_NEIGHBOURS))
             offers = offers[offers.value > search.top[offers.owner] + search.margin(offers)]
             if not len(offers):
                 return
             self._polish(offers)
 
     def _inherit(self, wave: Array, neighbours: Array, distance: Array) -> Points:
-        """The neighbours' peaks that could be the best for these states, carried over."""
-        objective, peaks = self.objective, join(*self.found)
+        """Return, as starts for the states of `wave`, those of their neighbours' peaks that could be the best.
+
+        `neighbours` and `distance` are (states, k). A lower peak is passed on only if it could overtake the highest
+        over that distance.
+        """
+        objective = self.objective
+        peaks = join(*self.peaks)
         peaks = peaks[np.lexsort((-peaks.value, peaks.owner))]
         held = np.bincount(peaks.owner, minlength=len(self.search.top))
-        first, length = np.cumsum(held) - held, np.sqrt(squared_norm(peaks.v))
-        owner, source, gap = np.repeat(wave, neighbours.shape[1]), neighbours.ravel(), distance.ravel()
+        first = np.cumsum(held) - held
+        length = np.sqrt(squared_norm(peaks.v))
+        owner = np.repeat(wave, neighbours.shape[1])
+        source = neighbours.ravel()
+        gap = distance.ravel()
         chosen = []
         for place in range(KEPT):
             # The slope of a peak's value, as the state moves, is its v.
             left = np.flatnonzero(held[source] > place)
-            owner, source, gap = owner[left], source[left], gap[left]
-            leader, peak = first[source], first[source] + place
-            close = peaks.value[leader] - peaks.value[peak] <= 2 * gap * (length[leader] + length[peak] + gap)
+            owner = owner[left]
+            source = source[left]
+            gap = gap[left]
+            leader = first[source]
+            peak = first[source] + place
+            deficit = peaks.value[leader] - peaks.value[peak]
+            slopes = length[leader] + length[peak] + gap
+            close = deficit <= 2 * gap * slopes  # twice the first-order estimate, for safety
             chosen.append((owner[close], source[close], gap[close], peak[close]))
         owner, source, gap, peak = map(np.concatenate, zip(*chosen, strict=True))
 
@@ -115,7 +163,7 @@ class WarmStarts:
         v = peaks.v.take(peak, axis=1)
         values = objective.values(np.stack([v, v + moved], axis=2), owner)
         v += moved * (values[:, 1] > values[:, 0])
-        step = np.clip(gap, 1e-6 * self.search.scale[owner], _NEAR * self.search.scale[owner])
+        step = np.clip(gap, _LEAST_STEP * self.search.scale[owner], _NEAR * self.search.scale[owner])
         return Points.rough(owner, v, np.maximum(values[:, 0], values[:, 1]), step)
 
     def _polish(self, starts: Points) -> None:
@@ -126,10 +174,14 @@ class WarmStarts:
             best = best[best.stalled | (self.objective.d > 2)]
             confirm(self.objective, best, search.scale)
             peaks = join(best, peaks)
-        self.found.append(shortlist(peaks, search.scale))
+        self.peaks.append(shortlist(peaks, search.scale))
 
     def _remote(self, states: Array, hints: Points) -> None:
-        """States with no near neighbour. A light search serves, if on a sample it matches the full one."""
+        """Search the states that have no near neighbour.
+
+        If there are many, a sample is searched both lightly and in full. The rest get the light search only if it
+        matched the full one on every state of the sample.
+        """
         search = self.search
         if (
             self.trusts_light
@@ -147,17 +199,20 @@ class WarmStarts:
             self._explore(states, self.budget, hints)
 
     def _explore(self, states: Array, budget: Budget, hints: Points | None = None) -> Points:
-        rows, found = (
-            2048 if budget.light else max(1, int(256 / self.objective.d**2 / budget.effort**0.5)),
-            [],
-        )
+        """Search the given states a block at a time. Their peaks are recorded, and also returned."""
+        if budget.light:
+            rows = _LIGHT_BLOCK
+        else:
+            affordable = _FULL_BLOCK / self.objective.d**2 / budget.effort**0.5
+            rows = max(1, int(affordable))
+        peaks = []
         for block in (states[part] for part in chunks(len(states), rows)):
             own = None if hints is None else hints[np.isin(hints.owner, block)]
             if self.prove is None or budget.light:
-                found.append(self.search.explore(block, budget, own))
+                peaks.append(self.search.explore(block, budget, own))
             else:  # the proof has the best peak, and a first look finds the others that neighbours may want
                 proven = self.prove(block)
-                found.append(self.search.explore(block, LIGHT, proven if own is None else join(proven, own)))
+                peaks.append(self.search.explore(block, LIGHT, proven if own is None else join(proven, own)))
             self.objective.progress.advance(len(block))
-        self.found += found
-        return join(*found)
+        self.peaks += peaks
+        return join(*peaks)
