@@ -1,9 +1,14 @@
 """Many convex quadratic programs that differ only in their gradients and bounds, each with a certificate.
 
-DAQP's dual active-set method (Arnström, Bemporad and Axehill) finds the active constraints of one. The
-optimality conditions on that set are a linear system, which gives its answer to round-off, and that of
-every other problem for which the same set proves optimal. No solver's flag is believed: an answer is
-accepted on its duality gap, and infeasibility on Farkas's lemma.
+    minimise  z' diag(h) z / 2 - g'z   subject to   lower <= A z <= upper
+
+Here 0 <= h <= 1, and the rows of A have unit length. Each problem is one column of g, lower and upper. A
+multiplier y[i] is positive on an upper bound and negative on a lower one, so a solution has h z - g + A'y = 0.
+
+The methods of `qp_methods.py` find the active rows of one problem. The optimality conditions on those rows are a
+linear system. It gives that problem's solution to round-off, and that of every other problem with the same active
+rows. No solver's flag is believed: a solution is accepted on its duality gap, infeasibility on Farkas's lemma,
+and unboundedness on a ray along which the objective falls.
 """
 
 from collections.abc import Callable
@@ -12,322 +17,370 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.linalg import EPS, RANK_TOLERANCE, TINY, Array, inner, positive, solve, squared_norm
+from .._numerics.linalg import EPS, RANK_TOLERANCE, Array, inner, solve, squared_norm
 from .._numerics.progress import Progress
+from .qp_methods import NO_BOUND, ROW_TOLERANCE, Daqp, Proposal, by_daqp, by_nnls, least_distance
 
-OPTIMAL, INFEASIBLE, UNBOUNDED = 0, -1, 1
-# A problem is infeasible if every feasible point is proven to lie this far out, at a cost of 1e14.
+OPTIMAL = 0
+INFEASIBLE = -1
+UNBOUNDED = 1
+
+# Floating point cannot prove that no point is feasible, only that none is near. A problem counts as infeasible if
+# every feasible point is proven to lie this far out, at a cost of about 1e14. This is a convention.
 OUT_OF_REACH = 1e7
-_GAP = 1e-11  # relative; an answer with a larger one is handed to the next method
-_VIOLATION = 1e-12  # of a row's terms: a few thousand round-offs
-_DAMPING = 1e-3  # of flat directions, at first: small beside the unit curvature of the others
-_PROXIMAL_STEPS = 60  # several times what the damping takes to fade
-_NO_BOUND = 1e30  # DAQP's infinity
-# Scales the Hessian in the optimality conditions, so that elimination pivots on the constraints (Björck).
-_AUGMENTED = 1e-4
+# The relative duality gap that is accepted. It is a heuristic: ten times ROW_TOLERANCE, since a row that is missed
+# by that share adds about as much to the gap. With less, sound answers go on to the slower methods.
+_GAP_TOLERANCE = 1e-11
+_ROW_ROUND_OFF = 4 * EPS  # of a row's terms: an allowance for the few roundings in its bound and in A z
+# The round-off of the bounds is only estimated, so a gap may exceed its effect by this heuristic factor.
+_ROUND_OFF_MARGIN = 4
+# The optimality conditions hold the Hessian times this, so that elimination pivots on the unit rows first, as in
+# Björck's scaled augmented system for least squares. The size is a heuristic.
+_HESSIAN_SCALE = 1e-4
 
-Method = Callable[[Array, Array, Array, Array], tuple[Array, Array] | None]
+# The proximal iteration. More damping takes shorter steps, and less makes each step worse conditioned. The first
+# value and the decay are heuristics. The damping reaches its floor, at which a step keeps half the digits, in nine
+# steps. The remaining steps are for a solution that lies far out.
+_FIRST_DAMPING = 1e-3
+_DAMPING_DECAY = 4
+_LEAST_DAMPING = EPS**0.5
+_PROXIMAL_STEPS = 60
 
+# An active set is tried on a window of the pending problems. The window grows after a success, and halves after a
+# failure. These figures were chosen for speed alone.
+_FIRST_WINDOW = 256
+_WINDOW_GROWTH = 8
+_MAX_WINDOW = 8192
 
-@dataclass(slots=True, eq=False)
-class ProgramSolution:
-    z: Array
-    status: Array
-    error_estimate: Array  # a bound on the error of the objective; inf if even the status is unproven
-    multipliers: Array  # of the rows, positive on an upper bound. For an infeasible problem, Farkas's vector
-
-    @classmethod
-    def zeros(cls, problems: "Instances") -> "ProgramSolution":
-        count = problems.g.shape[1]
-        return cls(
-            np.zeros_like(problems.g), np.zeros(count, int), np.zeros(count), np.zeros_like(problems.sizes)
-        )
+Method = Callable[[Array, Array, Array, Array, Array], Proposal | None]
 
 
 @dataclass(slots=True, eq=False)
 class Instances:
-    """The gradients and bounds, as columns. `sizes` are those of the terms that were summed to give the bounds."""
+    """The gradients and the bounds of several problems, as columns."""
 
-    g: Array
-    lower: Array
+    g: Array  # (unknowns, problems)
+    lower: Array  # (rows, problems)
     upper: Array
-    sizes: Array
+    sizes: Array  # of the terms that were summed to give the bounds, and so of their round-off
 
     def __getitem__(self, which: Any) -> "Instances":
         return Instances(self.g[:, which], self.lower[:, which], self.upper[:, which], self.sizes[:, which])
 
     def widened(self, share: float) -> "Instances":
-        return Instances(self.g, self.lower - share * self.sizes, self.upper + share * self.sizes, self.sizes)
+        """Return the problems with each bound relaxed by this share of its size."""
+        room = share * self.sizes
+        return Instances(self.g, self.lower - room, self.upper + room, self.sizes)
 
 
 @dataclass(slots=True, eq=False)
-class _Answer:
-    z: Array
-    multipliers: Array  # positive on an upper bound; for an infeasible problem, Farkas's vector
-    status: int
-    error_estimate: float
-    accepted: bool
+class ProgramSolution:
+    """The solutions of several programs, with the problem on the last axis of every field."""
+
+    z: Array  # (unknowns, problems)
+    status: Array  # OPTIMAL, INFEASIBLE or UNBOUNDED
+    error_estimate: Array  # of the objective; inf if even the status is unproven
+    multipliers: Array  # (rows, problems). For an infeasible problem, Farkas's vector
+    certified: Array  # whether the answer passed its solver's check, so that no other method need be tried
+
+    @classmethod
+    def zeros(cls, problems: Instances) -> "ProgramSolution":
+        count = problems.g.shape[1]
+        z = np.zeros_like(problems.g)
+        multipliers = np.zeros_like(problems.sizes)
+        return cls(z, np.zeros(count, int), np.zeros(count), multipliers, np.zeros(count, bool))
+
+    @classmethod
+    def single(
+        cls, z: Array, status: int, error_estimate: float, multipliers: Array, certified: bool
+    ) -> "ProgramSolution":
+        """Return the record of one problem, given z and the multipliers as vectors or as columns."""
+        return cls(
+            z.reshape(len(z), 1),
+            np.array([status]),
+            np.array([error_estimate]),
+            multipliers.reshape(len(multipliers), 1),
+            np.array([certified]),
+        )
+
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.z, self.status, self.error_estimate, self.multipliers, self.certified
+
+    def __getitem__(self, which: Any) -> "ProgramSolution":
+        return ProgramSolution(*(array[..., which] for array in self._arrays()))
+
+    def __setitem__(self, which: Any, other: "ProgramSolution") -> None:
+        for array, new in zip(self._arrays(), other._arrays(), strict=True):
+            array[..., which] = new
 
 
 class QuadraticProgram:
-    """Minimise z' diag(h) z / 2 - g'z subject to lower <= A z <= upper, with 0 <= h <= 1 and unit rows.
+    """The matrices h and A of the module's equation, ready for any gradients and bounds.
 
     A problem that is infeasible by less than the share `slack` of its sizes is solved with that much room.
-    Unless `thorough`, only DAQP is tried: the caller has a better fallback than `nnls`.
+    Unless `thorough`, only DAQP proposes solutions, because the caller has a better fallback than `nnls`.
     """
 
     def __init__(self, h: Array, A: Array, slack: float, thorough: bool = True) -> None:
+        self.h = h
+        self.A = np.ascontiguousarray(A)
+        self.slack = slack
         self.thorough = thorough
-        self.h, self.A, self.slack = h, np.ascontiguousarray(A), slack
-        self.weak = h < 1
-        self.strict = not self.weak.any()
-        self._origin = np.zeros(len(h))
-        self._workspaces: list[Any] = []  # DAQP's, each in use by one thread at a time
+        self._weak = h < 1  # Callers scale every curvature to 1, unless it is too small for that.
+        self._unit_hessian = not self._weak.any()
+        self._warm_daqp = Daqp(h, np.zeros(len(h)), self.A)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_workspaces": []}
-
-    def solve(self, problems: Instances, progress: Progress) -> ProgramSolution:
-        count = problems.g.shape[1]
-        if count == 1:
-            progress.advance(1)
-            answer = self._one(problems)
-            return ProgramSolution(
-                answer.z, np.array([answer.status]), np.array([answer.error_estimate]), answer.multipliers
-            )
-        found = ProgramSolution.zeros(problems)
-        pending, window = np.arange(count), 256
-        while pending.size:
-            first, others = pending[:1], pending[1:window]
-            answer = self._one(problems[first])
-            found.z[:, first], found.status[first], found.error_estimate[first] = (
-                answer.z,
-                answer.status,
-                answer.error_estimate,
-            )
-            found.multipliers[:, first] = answer.multipliers
-            solved = self._share(answer, problems[others], found, others)
-            progress.advance(1 + int(solved.sum()))
-            rest = others[~solved]
-            pending = pending[1 + len(others) - len(rest) :]
-            pending[: len(rest)] = rest
-            # Try the next set on as many problems as the last has earned.
-            window = min(8 * window, 8192) if solved.any() else max(window // 2, 2)
-        return found
-
-    def _share(self, answer: _Answer, problems: Instances, found: ProgramSolution, which: Array) -> Array:
-        """Record the problems that one answer's active set, or its Farkas vector, settles too."""
-        solved = np.zeros(len(which), bool)
-        if answer.accepted and which.size and answer.status == INFEASIBLE:
-            solved = self._refutes(answer.multipliers, problems.widened(self.slack))
-            found.status[which[solved]] = INFEASIBLE
-            found.multipliers[:, which[solved]] = answer.multipliers
-        elif answer.accepted and which.size and answer.status == OPTIMAL:
-            z, multipliers = self._on_active_set(answer.multipliers[:, 0], problems)
-            error_estimate, solved = self._certify(z, multipliers, problems)
-            found.z[:, which[solved]], found.error_estimate[which[solved]] = (
-                z[:, solved],
-                error_estimate[solved],
-            )
-            found.multipliers[:, which[solved]] = multipliers[:, solved]
-        return solved
-
-    def _one(self, problem: Instances) -> _Answer:
-        """The first answer that passes its check, or else the least doubtful."""
-        best = _Answer(0 * problem.g, 0 * problem.sizes, OPTIMAL, np.inf, False)
-        for method, widened in (
-            (self._warm, False),
-            (self._daqp, False),
-            (self._nnls, False),
-            (self._nnls, True),
-        ):
-            if widened:
-                problem = problem.widened(self.slack)
-                farkas = self._farkas(problem)
-                if self._refutes(farkas, problem)[0]:
-                    return _Answer(best.z, farkas, INFEASIBLE, 0.0, True)
-                if best.error_estimate < np.inf:
-                    break
-            if method == self._nnls and not self.thorough:
-                continue
-            answer = self._proximal(method, problem)
-            if answer is not None and answer.accepted:
-                return answer
-            if answer is not None and answer.error_estimate < best.error_estimate:
-                best = answer
-        return best
-
-    def _proximal(self, method: Method, problem: Instances) -> _Answer | None:
-        """The methods want h > 0. Flat directions get some curvature, about a point that follows the solution."""
-        g, lower, upper = problem.g[:, 0], problem.lower[:, 0], problem.upper[:, 0]
-        if self.strict:
-            found = method(self.h, g, lower, upper)
-            return found and self._checked(*found, problem)
-        z, damping, best = np.zeros(len(g)), _DAMPING * self.weak, None
-        for _ in range(_PROXIMAL_STEPS):
-            found = method(self.h + damping, g + damping * z, lower, upper)
-            if found is None:
-                break
-            answer, ray = self._checked(*found, problem), (found[0] - z) * (self.h == 0)
-            if best is None or answer.accepted or answer.error_estimate <= best.error_estimate:
-                best = answer  # as the damping fades, round-off can spoil the later steps
-            if answer.accepted or np.abs(found[0] - z).max() <= _VIOLATION * np.abs(z).max():
-                break
-            if self._is_ray(ray, problem):
-                return _Answer(answer.z, answer.multipliers, UNBOUNDED, 0.0, True)
-            z, damping = found[0], np.maximum(damping / 4, EPS**0.5 * self.weak)
-        return best
-
-    def _is_ray(self, ray: Array, problem: Instances) -> bool:
-        """Whether the objective falls without end along a direction that no row stops."""
-        moved, noise = self.A @ ray, _VIOLATION * np.abs(ray).max(initial=0.0)
-        stopped = (moved > noise) & (problem.upper[:, 0] < np.inf) | (moved < -noise) & (
-            problem.lower[:, 0] > -np.inf
-        )
-        g = problem.g[:, 0]
-        return not stopped.any() and g @ ray > self.slack * np.abs(g).max() * np.abs(ray).max()
-
-    def _checked(self, z: Array, multipliers: Array, problem: Instances) -> _Answer:
-        z, multipliers = z[:, None], multipliers[:, None]
-        error_estimate, accepted = self._certify(z, multipliers, problem)
-        if not accepted[0]:
-            polished = self._on_active_set(multipliers[:, 0], problem)
-            better, accepted = self._certify(*polished, problem)
-            if accepted[0] or better[0] < error_estimate[0]:
-                (z, multipliers), error_estimate = polished, better
-        return _Answer(z, multipliers, OPTIMAL, error_estimate[0], accepted[0])
-
-    def _certify(self, z: Array, multipliers: Array, problems: Instances) -> tuple[Array, Array]:
-        """The duality gap with what round-off in the bounds may add, and whether the gap itself is closed."""
-        rows, squares = self.A.dot(z), squared_norm(z)
-        above, below, terms = rows - problems.upper, problems.lower - rows, problems.sizes + np.sqrt(squares)
-        feasible = np.logical_and.reduce(np.maximum(above, below) <= _VIOLATION * terms)
-        weights = np.abs(multipliers)
-        gap = inner(weights, np.minimum(np.abs(np.where(multipliers > 0, above, below)), _NO_BOUND))
-        residual = self.A.T.dot(multipliers) - problems.g
-        if self.strict:
-            gap += squared_norm(residual + z)
-        else:
-            h = self.h[:, None]
-            residual = np.abs(residual + h * z)
-            gap += np.fmin(
-                residual**2 / h, residual * (np.sqrt(squares) + np.abs(problems.g) + residual)
-            ).sum(axis=0)
-            squares = inner(z, h * z + np.abs(problems.g) * np.sign(z))
-        noise = 4 * EPS * inner(weights, terms)
-        return np.where(feasible, gap + noise, np.inf), feasible & (gap <= _GAP * squares + 4 * noise)
-
-    def _on_active_set(self, multipliers: Array, problems: Instances) -> tuple[Array, Array]:
-        """The solutions and multipliers if just the rows that have a multiplier now hold with equality."""
-        active, k = np.flatnonzero(multipliers), len(self.h)
-        side = np.sign(multipliers[active, None])
-        system = np.diag(np.concatenate([_AUGMENTED * self.h, np.zeros(len(active))]))
-        system[k:, :k], system[:k, k:] = self.A[active], self.A[active].T
-        right = np.vstack(
-            [_AUGMENTED * problems.g, np.where(side > 0, problems.upper[active], problems.lower[active])]
-        )
-        try:
-            solution = solve(system, right)
-            solution += solve(system, right - system @ solution)  # a steep payoff's multipliers swamp z
-        except np.linalg.LinAlgError:
-            solution = np.full(right.shape, np.nan)
-        found = np.zeros(problems.sizes.shape)
-        found[active] = solution[k:] / _AUGMENTED
-        return solution[:k], found
-
-    def nearest(self, room: Array, size: float) -> tuple[Array, Array] | None:
+    def nearest(self, room: Array, size: float) -> Proposal | None:
         """Return DAQP's unchecked solution and multipliers for h = 1 and g = 0, or None if it has none.
 
         `room` holds the bounds as [upper, -lower]. `size` is about that of the solution.
         """
         rows = len(self.A)
-        room = np.minimum(room / size, _NO_BOUND)
-        found = self._resumed(-room[rows:], room[:rows])
-        return found and (size * found[0], size * found[1])
+        room = np.minimum(room / size, NO_BOUND)
+        proposal = self._warm_daqp.solve(-room[rows:], room[:rows])
+        if proposal is None:
+            return None
+        return size * proposal[0], size * proposal[1]
 
-    def _resumed(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
-        """The shortest z, by a DAQP that is set up once and starts from its last active set."""
+    def solve(self, problems: Instances, progress: Progress) -> ProgramSolution:
+        """Solve all the problems, and advance `progress` by their number.
+
+        The first pending problem is solved alone. Its active set, or its Farkas vector, is then tried on the next
+        ones all at once. Those that it does not settle stay pending.
+        """
+        count = problems.g.shape[1]
+        if count == 1:
+            progress.advance(1)
+            return self._solve_one(problems)
+        solutions = ProgramSolution.zeros(problems)
+        pending = np.arange(count)
+        window = _FIRST_WINDOW
+        while pending.size:
+            first = pending[:1]
+            others = pending[1:window]
+            solution = self._solve_one(problems[first])
+            solutions[first] = solution
+            unsettled = others
+            if others.size and solution.certified[0] and solution.status[0] != UNBOUNDED:
+                trial = self._reuse(solution, problems[others])
+                if trial.certified.any():
+                    solutions[others[trial.certified]] = trial[trial.certified]
+                    unsettled = others[~trial.certified]
+            settled = len(others) - len(unsettled)
+            progress.advance(1 + settled)
+            # Overwrite the front of the queue, so that its long tail is not copied.
+            pending = pending[1 + settled :]
+            pending[: len(unsettled)] = unsettled
+            window = min(_WINDOW_GROWTH * window, _MAX_WINDOW) if settled else max(window // 2, 2)
+        return solutions
+
+    def _reuse(self, solution: ProgramSolution, problems: Instances) -> ProgramSolution:
+        """Try one problem's active set or Farkas vector on others. Only the certified results mean anything."""
+        if solution.status[0] == OPTIMAL:
+            return self._on_active_set(solution.multipliers[:, 0], problems)
+        trial = ProgramSolution.zeros(problems)
+        trial.status[:] = INFEASIBLE
+        trial.multipliers[:] = solution.multipliers
+        trial.certified = self._refutes(solution.multipliers, problems.widened(self.slack))
+        return trial
+
+    def _solve_one(self, problem: Instances) -> ProgramSolution:
+        """Return the first certified answer to one problem, or else the one with the least error estimate.
+
+        The methods are tried from the fastest to the slowest. If none succeeds, the bounds are widened by the
+        slack. Either that problem is proven infeasible, or it is solved in place of the given one.
+        """
+        methods: list[Method] = [self._by_warm_daqp, by_daqp] if self._unit_hessian else [by_daqp]
+        if self.thorough:
+            methods.append(by_nnls)
+        attempts = []
+        for method in methods:
+            solution = self._solve_by(method, problem)
+            if solution is None:
+                continue
+            if solution.certified[0]:
+                return solution
+            if solution.error_estimate[0] < np.inf:
+                attempts.append(solution)
+        unsolved = ProgramSolution.single(0 * problem.g, OPTIMAL, np.inf, 0 * problem.sizes, False)
+        best = min(attempts, key=lambda attempt: attempt.error_estimate[0], default=unsolved)
+
+        widened = problem.widened(self.slack)
+        weights, _, _ = least_distance(self.A, widened.lower[:, 0], widened.upper[:, 0])
+        if self._refutes(weights[:, None], widened)[0]:
+            return ProgramSolution.single(best.z, INFEASIBLE, 0.0, weights, True)
+        if self.thorough and not attempts:
+            retry = self._solve_by(by_nnls, widened)
+            if retry is not None and retry.error_estimate[0] < np.inf:
+                return retry
+        return best
+
+    def _by_warm_daqp(self, h: Array, g: Array, A: Array, lower: Array, upper: Array) -> Proposal | None:
+        """Propose a solution for h = 1, starting from the last active set.
+
+        In the unknown z - g the gradient is zero, so the problems differ only in their bounds.
+        """
+        unconstrained_rows = A.dot(g)
+        lower = lower - unconstrained_rows
+        upper = upper - unconstrained_rows
+        violation = max(lower.max(), -upper.min())
+        if violation <= 0:
+            return g, np.zeros(len(A))
+        lower = np.maximum(lower / violation, -NO_BOUND)
+        upper = np.minimum(upper / violation, NO_BOUND)
+        proposal = self._warm_daqp.solve(lower, upper)
+        if proposal is None:
+            return None
+        return g + violation * proposal[0], violation * proposal[1]
+
+    def _solve_by(self, method: Method, problem: Instances) -> ProgramSolution | None:
+        """Return one method's checked answer to one problem, or None if it proposes nothing."""
+        if not self._unit_hessian:
+            return self._proximal_iteration(method, problem)
+        proposal = method(self.h, problem.g[:, 0], self.A, problem.lower[:, 0], problem.upper[:, 0])
+        if proposal is None:
+            return None
+        return self._checked(proposal, problem)
+
+    def _proximal_iteration(self, method: Method, problem: Instances) -> ProgramSolution | None:
+        """Solve one problem whose Hessian is singular, or nearly so, by a method that needs h > 0.
+
+        Each step adds damping * (z - centre)**2 / 2 for the weak unknowns, about the solution of the last step.
+        DAQP has such an iteration of its own (`eps_prox`), but it cannot take the place of this one: `nnls` needs
+        the iteration too, and the proof of unboundedness is the step between two iterates, which DAQP keeps to
+        itself.
+        """
+        g = problem.g[:, 0]
+        centre = np.zeros(len(g))
+        damping = _FIRST_DAMPING
+        best = None
+        for _ in range(_PROXIMAL_STEPS):
+            added = np.where(self._weak, damping, 0.0)
+            proposal = method(
+                self.h + added, g + added * centre, self.A, problem.lower[:, 0], problem.upper[:, 0]
+            )
+            if proposal is None:
+                break
+            solution = self._checked(proposal, problem)
+            if solution.certified[0]:
+                return solution
+            # As the damping fades, round-off can spoil the later steps, so the last need not be the best.
+            if best is None or solution.error_estimate[0] <= best.error_estimate[0]:
+                best = solution
+            step = proposal[0] - centre
+            if np.abs(step).max() <= ROW_TOLERANCE * np.abs(centre).max():
+                break
+            if self._is_ray(np.where(self.h == 0, step, 0.0), problem):
+                return ProgramSolution.single(solution.z, UNBOUNDED, 0.0, solution.multipliers, True)
+            centre = proposal[0]
+            damping = max(damping / _DAMPING_DECAY, _LEAST_DAMPING)
+        return best
+
+    def _checked(self, proposal: Proposal, problem: Instances) -> ProgramSolution:
+        """Check a proposal for one problem. If it fails, polish it on its active set, and return the better."""
+        z, multipliers = proposal
+        solution = self._certify(z[:, None], multipliers[:, None], problem)
+        if solution.certified[0]:
+            return solution
+        polished = self._on_active_set(multipliers, problem)
+        if polished.certified[0] or polished.error_estimate[0] < solution.error_estimate[0]:
+            return polished
+        return solution
+
+    def _on_active_set(self, multipliers: Array, problems: Instances) -> ProgramSolution:
+        """Solve and check each problem, supposing that just the rows with a nonzero multiplier are active.
+
+        `multipliers` is one vector, whose signs say which bounds hold. With those rows N and bounds b, this solves
+
+            [diag(h)  N'] [z]   [g]
+            [   N     0 ] [y] = [b].
+
+        If the matrix is singular, no result is certified.
+        """
+        active = np.flatnonzero(multipliers)
+        unknowns = len(self.h)
+        normals = self.A[active]
+        kkt_matrix = np.diag(np.concatenate([_HESSIAN_SCALE * self.h, np.zeros(len(active))]))
+        kkt_matrix[unknowns:, :unknowns] = normals
+        kkt_matrix[:unknowns, unknowns:] = normals.T
+        bounds = np.where(multipliers[active, None] > 0, problems.upper[active], problems.lower[active])
+        right = np.vstack([_HESSIAN_SCALE * problems.g, bounds])
         try:
-            model = self._workspaces.pop()
-            model.update(bupper=upper, blower=lower)
-        except IndexError:
-            import daqp
+            solution = solve(kkt_matrix, right)
+            # Refine once, because the round-off of large multipliers swamps a small z.
+            solution += solve(kkt_matrix, right - kkt_matrix @ solution)
+        except np.linalg.LinAlgError:
+            solution = np.full(right.shape, np.nan)
+        all_multipliers = np.zeros(problems.sizes.shape)
+        all_multipliers[active] = solution[unknowns:] / _HESSIAN_SCALE
+        return self._certify(solution[:unknowns], all_multipliers, problems)
 
-            if not hasattr(daqp, "Model"):  # an old release, which keeps nothing between solves
-                return self._daqp(self.h, self._origin, lower, upper)
-            model = daqp.Model()
-            if model.setup(np.diag(self.h), 0 * self.h, self.A.copy(), upper, lower)[0] < 0:
-                return None
-            model.settings = {"primal_tol": _VIOLATION}
-        z, _, flag, info = model.solve()
-        if flag <= 0:
-            return None
-        found = z.copy(), info["lam"].copy()
-        self._workspaces.append(model)
-        return found
+    def _certify(self, z: Array, multipliers: Array, problems: Instances) -> ProgramSolution:
+        """Judge points and multipliers, one column for each problem, by their duality gaps.
 
-    def _warm(self, h: Array, g: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
-        if not self.strict:
-            return None
-        free = self.A.dot(g)
-        lower, upper = lower - free, upper - free
-        size = max(lower.max(), -upper.min())
-        if size <= 0:
-            return g, np.zeros(len(free))
-        found = self._resumed(np.maximum(lower / size, -_NO_BOUND), np.minimum(upper / size, _NO_BOUND))
-        return found and (g + size * found[0], size * found[1])
+        With the residual r = h z - g + A'y, the objective at a feasible z exceeds the optimum by at most
 
-    def _daqp(self, h: Array, g: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
-        import daqp
+            sum |y| * (the distance of the row from its bound)  +  sum r**2 / (2 h).
 
-        # Scaled to a solution of size one, since DAQP's tolerances are absolute.
-        size = float(positive(np.max([np.abs(g).max(), lower.max(), -upper.min()])))
-        lower, upper = np.maximum(lower / size, -_NO_BOUND), np.minimum(upper / size, _NO_BOUND)
-        A = np.require(self.A, requirements="W")
-        z, _, flag, info = daqp.solve(
-            np.diag(h), -g / size, A, upper, lower, primal_tol=_VIOLATION, iter_limit=100 * (len(upper) + 10)
-        )
-        return (size * z, size * info["lam"]) if flag > 0 else None
+        We count the second sum twice. It is useless where h is next to zero. There we count |r| times the distance
+        to the solution, and take that to be the size of z, g and r, so that this part is an estimate and no bound.
+        The error estimate is the gap plus the effect of round-off in the bounds. It is inf if z misses a row.
+        """
+        rows = self.A.dot(z)
+        above = rows - problems.upper
+        below = problems.lower - rows
+        squared_length = squared_norm(z)
+        length = np.sqrt(squared_length)
+        terms = problems.sizes + length
+        feasible = np.logical_and.reduce(np.maximum(above, below) <= ROW_TOLERANCE * terms)
 
-    def _nnls(self, h: Array, g: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
-        """Slower than DAQP, but it works on the rows and not on their products, so it parts nearly parallel ones."""
-        free = self.A @ (g / h)
-        weights, left, size = _least_distance(self.A / np.sqrt(h), lower - free, upper - free)
-        if not left > EPS**2:
-            return None
-        multipliers = size * weights / left
-        return (g - self.A.T @ multipliers) / h, multipliers
+        weights = np.abs(multipliers)
+        distances = np.abs(np.where(multipliers > 0, above, below))
+        gap = inner(weights, np.minimum(distances, NO_BOUND))  # The cap avoids 0 * inf.
+        linear_residual = self.A.T.dot(multipliers) - problems.g
+        if self._unit_hessian:
+            gap += squared_norm(linear_residual + z)
+            objective_size = squared_length
+        else:
+            h = self.h[:, None]
+            slopes = np.abs(problems.g)
+            residual = np.abs(linear_residual + h * z)
+            if_curved = residual**2 / h
+            if_flat = residual * (length + slopes + residual)
+            gap += np.fmin(if_curved, if_flat).sum(axis=0)
+            objective_size = inner(z, h * z + slopes * np.sign(z))
 
-    def _farkas(self, problem: Instances) -> Array:
-        return _least_distance(self.A, problem.lower[:, 0], problem.upper[:, 0])[0][:, None]
+        round_off = _ROW_ROUND_OFF * inner(weights, terms)
+        closed = gap <= _GAP_TOLERANCE * objective_size + _ROUND_OFF_MARGIN * round_off
+        error_estimate = np.where(feasible, gap + round_off, np.inf)
+        status = np.zeros(len(gap), int)  # OPTIMAL
+        return ProgramSolution(z, status, error_estimate, multipliers, feasible & closed)
 
     def _refutes(self, farkas: Array, problems: Instances) -> Array:
-        """For which problems this combination of rows reads 0 <= a negative number."""
-        total, left = np.abs(farkas).sum(), float(np.linalg.norm(self.A.T @ farkas))
+        """Return, for each problem, whether the column `farkas` proves it infeasible.
+
+        The rows, summed with the weights y, say (A'y)'z <= y'bounds. If y'bounds < 0, every feasible z is
+        therefore at least |y'bounds| / |A'y| long. That must exceed OUT_OF_REACH, with the round-off of A'y
+        counted, and the rows must cancel so well that they count as dependent.
+        """
+        total_weight = np.abs(farkas).sum()
+        remainder = float(np.linalg.norm(self.A.T @ farkas))
         bounds = np.where(farkas > 0, problems.upper, np.where(farkas < 0, problems.lower, 0.0))
-        return (left <= RANK_TOLERANCE * total) & (
-            -inner(farkas, bounds) > OUT_OF_REACH * (left + EPS * total)
-        )
+        contradiction = -inner(farkas, bounds)
+        rows_cancel = remainder <= RANK_TOLERANCE * total_weight
+        return rows_cancel & (contradiction > OUT_OF_REACH * (remainder + EPS * total_weight))
 
+    def _is_ray(self, ray: Array, problem: Instances) -> bool:
+        """Return whether the objective of one problem falls without end along a direction of no curvature.
 
-def _least_distance(A: Array, lower: Array, upper: Array) -> tuple[Array, float, float]:
-    """Lawson and Hanson's reduction of min |z| to non-negative least squares.
-
-    Returns a signed weight for each row, the squared residual, which is zero if no z meets the rows, and
-    the size by which the bounds were divided.
-    """
-    from scipy.optimize import nnls
-
-    above, below = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
-    size = max(lower.max(), -upper.min(), TINY)
-    E = -np.column_stack(
-        [np.vstack([A[above], -A[below]]), np.concatenate([upper[above], -lower[below]]) / size]
-    ).T
-    lengths, f, weights = positive(np.abs(E).max(axis=0)), np.eye(len(E))[-1], np.zeros(len(A))
-    try:
-        u = nnls(E / lengths, f, maxiter=30 * (len(lengths) + len(f)))[0] / lengths
-    except (RuntimeError, ValueError, np.linalg.LinAlgError):
-        return weights, 0.0, size
-    weights[above] += u[: len(above)]
-    weights[below] -= u[len(above) :]
-    return weights, float(squared_norm(E @ u - f)), size
+        No row may move toward a finite bound, and the slope must exceed the share `slack` of the gradient.
+        """
+        length = np.abs(ray).max(initial=0.0)
+        row_changes = self.A @ ray
+        meets_upper = (row_changes > ROW_TOLERANCE * length) & (problem.upper[:, 0] < np.inf)
+        meets_lower = (row_changes < -ROW_TOLERANCE * length) & (problem.lower[:, 0] > -np.inf)
+        if meets_upper.any() or meets_lower.any():
+            return False
+        g = problem.g[:, 0]
+        least_descent = self.slack * np.abs(g).max() * length
+        return bool(g @ ray > least_descent)
