@@ -1,6 +1,15 @@
-"""Closed forms: a maximum of quadratic and affine pieces that share their curvature."""
+"""The supremum, in closed form, for a maximum of quadratic or affine pieces that share their curvature.
+
+For one piece q and the centre c, the problem is
+
+    maximise over v   q(c + L v) - |v|^2 / 2.
+
+Its Hessian is -W, as in `smooth.py`. If W > 0, the best move is v = W^-1 L' gradient(c). The supremum is infinite
+if W has a negative eigenvalue, or if q has a slope along a direction in which W is zero.
+"""
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,82 +18,117 @@ from .forms import Form
 from .interface import Batch, Optimum, Reach
 from .smooth import Curvature, Smooth
 
-_BLOCK = 2**19  # scores held at once
-_STIFF = 1e4  # a curvature beyond this leaves the first solve a few digits short
-_SLOPED = 1e-9  # of the gradient: a smaller slope along a flat direction is round-off
+_SCORES_AT_ONCE = 2**19  # 4 MB
+_LEAST_BLOCK = 16  # centres that are scored at once, however many pieces there are
+_PIVOT_SAMPLE = 99  # Centres whose median is the pivot. It need only lie among them, to limit cancellation.
+# A solve loses about as many digits as W's largest eigenvalue has. Beyond four, the move is refined once.
+_STIFF = 1e4
+# A slope along a flat direction counts as zero below this share of the gradient's terms. It is a heuristic: the
+# flat directions are only computed ones, so with less a bounded problem may be called unbounded.
+_SLOPE_TOLERANCE = 1e-9
 
 
 def family(form: Form) -> Hashable:
-    """Forms with the same key differ only in their centres, slopes and constants."""
+    """Return a key that is equal only for forms that differ in no more than their centres, slopes and constants."""
     return tuple((s.factor, id(s.P), None if s.C is None else s.C.tobytes()) for s in form.squares)
 
 
+class PieceOptima(NamedTuple):
+    """The optima of single pieces, as columns."""
+
+    values: Array
+    moves: Array
+    final_states: Array
+    gradients: Array  # of q at the final state, which is also that of the value with respect to the centre
+
+
 class ClosedForm:
-    """The pieces' values differ by affine functions of the centre, so one max-plus product picks the best."""
+    """The solver for the maximum of the forms of one `family`."""
 
     exact = True
 
     def __init__(self, forms: list[Form], reach: Reach) -> None:
-        self.L, self.smooth, self.count = reach.L, Smooth(forms, reach.shift), len(forms)
+        self.L = reach.L
+        self.count = len(forms)
+        self.smooth = Smooth(forms, reach.shift)
         self.curvature = curvature = Curvature(self.smooth, self.L)
-        axes = curvature.axes[:, ~curvature.flat]
-        self.inverse = axes / curvature.values[~curvature.flat] @ axes.T  # it leaves flat directions at zero
-        self.stiff, self.flat = curvature.values.max(initial=1.0) > _STIFF, bool(curvature.flat.any())
+        curved = ~curvature.flat
+        axes = curvature.axes[:, curved]
+        self.inverse = axes / curvature.values[curved] @ axes.T  # the pseudo-inverse of W
+        self.stiff = curvature.values.max(initial=1.0) > _STIFF
+        self.flat = bool(curvature.flat.any())
 
     def solve(self, batch: Batch) -> Optimum:
-        centres, curvature = batch.centres, self.curvature
+        """Return the optimum of the best piece at each centre.
+
+        A move with the residual r = L' gradient - v falls short by r' W^-1 r / 2. The error estimate is twice that.
+        """
+        centres = batch.centres
         batch.progress.advance(len(batch))
-        if not curvature.concave:
-            return Optimum.everywhere(np.inf, self.L.shape[1], centres, 0.0 if curvature.certain else np.inf)
-        if len(batch) > 1 and self.count > 1:
-            values, moves, ends, gradients = self.pieces(centres, self._winners(centres))
+        if not self.curvature.concave:
+            return Optimum.everywhere(
+                np.inf, self.L.shape[1], centres, 0.0 if self.curvature.certain else np.inf
+            )
+        if self.count == 1:
+            best = self.pieces(centres, slice(None))
+        elif len(batch) > 1:
+            best = self.pieces(centres, self._best_pieces(centres))
         else:
-            values, moves, ends, gradients = self.pieces(centres, slice(None))
-            if self.count > 1:
-                best = values.argmax()
-                values, moves, ends, gradients = (
-                    X[..., best : best + 1] for X in (values, moves, ends, gradients)
-                )
-        residual = self.L.T.dot(gradients) - moves
+            every_piece = self.pieces(centres, slice(None))
+            index = every_piece.values.argmax()
+            best = PieceOptima(*(field[..., index : index + 1] for field in every_piece))
+        residual = self.L.T.dot(best.gradients) - best.moves
         error_estimate = inner(residual, self.inverse.dot(residual))
         if self.flat or self.stiff:
-            error_estimate += curvature.error_estimate(squared_norm(moves))
+            error_estimate += self.curvature.error_estimate(squared_norm(best.moves))
         if self.flat:
-            values[self._slides(centres)] = np.inf
-        return Optimum.exact(values, moves, ends, error_estimate)
+            best.values[self._unbounded(centres)] = np.inf
+        return Optimum.exact(best.values, best.moves, best.final_states, error_estimate)
 
-    def pieces(self, centres: Array, which: Array | slice) -> tuple[Array, Array, Array, Array]:
-        """The supremum, its move and final state, and its gradient with respect to the centre."""
-        L, at = self.L, self.smooth.at
-        moves = self.inverse.dot(L.T.dot(at(centres, which)[1]))
+    def pieces(self, centres: Array, which: Array | slice) -> PieceOptima:
+        """Return the optimum of the piece `which[i]` at centre i, or of all the selected pieces at one centre."""
+        L = self.L
+        _, gradients = self.smooth.at(centres, which)
+        moves = self.inverse.dot(L.T.dot(gradients))
         if self.stiff:
-            moves += self.inverse.dot(L.T.dot(at(centres + L.dot(moves), which)[1]) - moves)
-        ends = centres + L.dot(moves)
-        values, gradients = at(ends, which)
-        return values - squared_norm(moves) / 2, moves, ends, gradients
+            _, gradients = self.smooth.at(centres + L.dot(moves), which)
+            moves += self.inverse.dot(L.T.dot(gradients) - moves)
+        final_states = centres + L.dot(moves)
+        payoffs, gradients = self.smooth.at(final_states, which)
+        return PieceOptima(payoffs - squared_norm(moves) / 2, moves, final_states, gradients)
 
     def sensitivity(self) -> Array:
-        """How the move changes with the centre."""
+        """Return the derivative of the best move with respect to the centre. It is the same for every piece."""
         return self.inverse @ (self.smooth.C @ self.L).T @ self.smooth.times(self.smooth.C)
 
-    def _winners(self, centres: Array) -> Array:
-        """Each piece's value is its tangent at one centre, plus a quadratic that all share."""
-        pivot = np.median(centres[:, :99], axis=1)[:, None]
-        heights, _, _, slopes = self.pieces(pivot, slice(None))
-        winners = []
-        for block in chunks(centres.shape[1], max(16, _BLOCK // self.count)):
-            scores = (centres[:, block] - pivot).T @ slopes
-            scores += heights
-            winners.append(scores.argmax(axis=1))
-        return np.concatenate(winners)
+    def _best_pieces(self, centres: Array) -> Array:
+        """Return the index of the best piece at each centre.
 
-    def _slides(self, centres: Array) -> Array:
-        """Where some piece has a slope along a direction with no curvature."""
-        smooth, slides = self.smooth, np.zeros(centres.shape[1], bool)
-        flat = self.L @ self.curvature.axes[:, self.curvature.flat]
+        Each piece's value is its tangent at a pivot, plus a quadratic that all share. So the highest tangent wins.
+        """
+        pivot = np.median(centres[:, :_PIVOT_SAMPLE], axis=1)[:, None]
+        tangents = self.pieces(pivot, slice(None))
+        block_size = max(_LEAST_BLOCK, _SCORES_AT_ONCE // self.count)
+        indices = []
+        for block in chunks(centres.shape[1], block_size):
+            scores = (centres[:, block] - pivot).T @ tangents.gradients
+            scores += tangents.values
+            indices.append(scores.argmax(axis=1))
+        return np.concatenate(indices)
+
+    def _unbounded(self, centres: Array) -> Array:
+        """Return, for each centre, whether some piece has a slope along a direction with no curvature.
+
+        The slope is compared with the terms that were summed to give L' gradient.
+        """
+        smooth = self.smooth
+        flat_directions = self.L @ self.curvature.axes[:, self.curvature.flat]
+        unbounded = np.zeros(centres.shape[1], bool)
         for piece in range(self.count):
-            terms = np.abs(smooth.times(smooth.C @ centres - smooth.centres[:, [piece]]))
-            size = np.abs(self.L.T) @ (np.abs(smooth.C.T) @ terms + np.abs(smooth.slopes[:, [piece]]))
-            slope = np.abs(flat.T @ smooth.at(centres, np.array([piece]))[1]).max(axis=0)
-            slides |= slope > _SLOPED * np.sqrt(squared_norm(size))
-        return slides
+            weighted = smooth.times(smooth.C @ centres - smooth.centres[:, [piece]])
+            gradient_terms = np.abs(smooth.C.T) @ np.abs(weighted) + np.abs(smooth.slopes[:, [piece]])
+            size = np.sqrt(squared_norm(np.abs(self.L.T) @ gradient_terms))
+            _, gradients = smooth.at(centres, np.array([piece]))
+            slope = np.abs(flat_directions.T @ gradients).max(axis=0)
+            unbounded |= slope > _SLOPE_TOLERANCE * size
+        return unbounded

@@ -1,7 +1,17 @@
-"""A concave form on a convex region in decimal arithmetic: the last resort, one centre at a time."""
+"""A concave form on a convex region in decimal arithmetic: the last resort, for one centre at a time.
+
+The problem is that of `convex.py`. Its unknowns z are the move v and the change in the hypograph's variables t:
+
+    minimise  z'Hz / 2 - g'z   subject to   A z <= b.
+
+The active-set method needs H > 0, so every unknown gets a tiny curvature, the regularisation. One 2-norm or one
+ellipsoid is allowed. As in `secular.py`, it is replaced by the term mu |C y - centre|^2 / 2, with a search for mu.
+
+An empty sum of decimals is the integer 0, which `+ Decimal(0)` turns into a decimal.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
@@ -9,246 +19,344 @@ from scipy.optimize import brentq
 
 from .._numerics.linalg import EPS, RANK_TOLERANCE, TINY, Array, inverse_root, squared_norm
 from .._numerics.precise import lift, lift_form, unit_roundoff
-from .._optimize.active_set import DenseProgram, Solution
+from .._optimize.active_set import DenseProgram
+from .._optimize.qp import INFEASIBLE, OPTIMAL, ProgramSolution
 from .._problem.region import FEASIBLE, Region
 from .forms import Form
 from .interface import Batch, Reach
 from .rows import FinalRows, finite_size
 from .smooth import with_shift
 
-# A row may be missed by these shares of its terms, in turn: by nothing, by the round-off of the state
-# that was given, and by what counts as met. The first whose cost does not hang on that round-off is taken.
-_SLACKS = (0.0, 4 * EPS, FEASIBLE)
-_DETERMINED = 1e-9  # relative: a tenth of what is trusted
+_GIVEN_ROUND_OFF = (
+    4 * EPS
+)  # of a row's terms: an allowance for the state and bounds, which were given as doubles
+# A row may be missed by these shares of its terms, in turn: by nothing, by that round-off, and by what counts as
+# met. The first that gives a well-determined value is taken.
+_SLACKS = (0.0, _GIVEN_ROUND_OFF, FEASIBLE)
+_WELL_DETERMINED = (
+    1e-9  # A relative error estimate. With less, more answers are solved again with more slack.
+)
+# The greatest mu may use up this share of the digits, which leaves the rest to factor H. It is a heuristic.
+_DIGITS_FOR_MU = 0.85
+_LEAST_REACH = Decimal("1e-150")  # This keeps the logarithm of |C L| finite.
+_MAX_LOG_RATIO = 1e3  # This keeps the function finite for Brent's method. Only its sign matters out there.
+_LOG_MU_TOLERANCE = 1e-15  # Brent's method works in doubles, so this is about all that it can attain.
+_BRENT_ITERATIONS = 300  # about five times what bisection would need
 
 
 @dataclass(eq=False)
 class Answer:
+    """The optimum at one centre, in decimals. Unlike `Optimum`, it has the costate p, for which L'p = move."""
+
     value: Decimal
     error_estimate: float
     move: Array
     end: Array
-    costate: Array  # p with L'p = move
+    costate: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Distance:
+    """|C y - centre|, which is kept within the radius. With no radius, it is subtracted from the payoff."""
+
+    C: Array
+    centre: Array
+    radius: Decimal | None
+
+    def offset(self, y: Array) -> Array:
+        return self.C.dot(y) - self.centre
+
+    def at(self, y: Array) -> Decimal:
+        return np.sqrt(squared_norm(self.offset(y)) + Decimal(0))
+
+
+@dataclass(frozen=True, eq=False)
+class _Instance:
+    """The part of the program that depends on the centre c."""
+
+    c: Array
+    t: Array  # the hypograph's variables at v = 0
+    g: Array
+    b: Array
+    sizes: Array  # of the terms in b
+    radius_slack: Decimal
 
 
 def fits(form: Form, region: Region) -> bool:
-    """One 2-norm or one ellipsoid can be brought in by its multiplier."""
+    """Return whether `DecimalForm` applies: there is at most one 2-norm or ellipsoid."""
     return len(form.cones) + len(region.balls) + len(form.region.balls) <= 1
 
 
 class DecimalForm:
-    """The unknowns are the move and the changes in the hypograph's variables. Both get a trace of curvature."""
+    """The solver for the module's problem, in the precision of the current decimal context."""
 
     def __init__(self, form: Form, region: Region, reach: Reach) -> None:
-        self.L, n = lift(reach.L), len(form.slope)
+        """Convert the data to decimals, and factor the program for mu = 0.
+
+        W is the curvature in the move, as in `smooth.py`.
+        """
+        n = len(form.slope)
+        self.L = lift(reach.L)
+        self.rank = self.L.shape[1]
+        self.graph = form.hypograph
+        self.rows = FinalRows.of(form, region)
+        # The square root balances the change in the problem against the digits lost in solving it.
+        self.regularisation = Decimal(unit_roundoff(self.L) ** 0.5)
+
         constant, slope, squares = with_shift(form, reach.shift)
-        self.constant, self.slope = lift(constant), lift(slope)
-        self.squares = [
-            (
-                lift(s.outputs(np.eye(n))),
-                lift(s.factor) * lift_form(s.P if s.P.ndim else s.P * np.eye(len(s.centre))),
-                lift(s.centre),
-            )
-            for s in squares
-        ]
-        self.graph, self.rows = form.hypograph, FinalRows.of(form, region)
-        self.trace = Decimal(unit_roundoff(self.L) ** 0.5)
-        self.W = lift(np.eye(self.L.shape[1]))
-        for C, P, _ in self.squares:
-            self.W = self.W - (C @ self.L).T @ P @ (C @ self.L)
-        self.round = None  # C, centre and radius; a 2-norm has no radius
-        for C, centre, radius in [(*cone, None) for cone in form.cones] + [
-            (b.C, b.centre, b.radius) for b in self.rows.balls
-        ]:
-            self.round = lift(C), lift(centre), None if radius is None else lift(radius)
-        self._lay_out()
+        self.constant = lift(constant)
+        self.slope = lift(slope)
+        self.squares = []
+        self.W = lift(np.eye(self.rank))
+        for square in squares:
+            C = lift(square.outputs(np.eye(n)))
+            matrix = square.P if square.P.ndim else square.P * np.eye(len(square.centre))
+            P = lift(square.factor) * lift_form(matrix)
+            self.squares.append((C, P, lift(square.centre)))
+            CL = C @ self.L
+            self.W = self.W - CL.T @ P @ CL
+
+        self.distance = None
+        for C, centre in form.cones:
+            self.distance = _Distance(lift(C), lift(centre), None)
+        for ball in self.rows.balls:
+            self.distance = _Distance(lift(ball.C), lift(ball.centre), lift(ball.radius))
+        self._build_rows()
         self.program = self._program(Decimal(0))
 
-    def _lay_out(self) -> None:
-        """The rows, as A [v; t] <= limits - levels. Those on the final state are `normals` @ y."""
-        graph, rows, rank = self.graph, self.rows, self.L.shape[1]
-        lower, upper = rows.lower, rows.upper
-        moved = lift(rows.A) @ self.L
-        above, below = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
-        self.index, self.signs = (
-            np.concatenate([above, below]),
-            np.repeat([1, -1], [len(above), len(below)]).astype(object),
-        )
-        self.limits, self.bound_sizes = (
-            lift(np.concatenate([upper[above], -lower[below]])),
-            finite_size(lower, upper),
-        )
-        self.A = moved[self.index] * self.signs[:, None] + Decimal(0)
-        self.unit, self.bends = lift(np.zeros(0)), lift(np.zeros(0))
-        if graph is not None:
-            own = -lift(graph.A) @ self.L + Decimal(0)
-            # An input that is next to free has a huge reach. In such units the trace of curvature would cancel every digit.
-            steepest = np.abs(own).max(initial=Decimal(0))
-            self.unit = np.full(len(graph.parent), min(max(steepest, Decimal(TINY)), Decimal(1)))
-            self.bends = lift(graph.curvature) * self.unit**2
-            self.A = np.block(
-                [
-                    [own, lift(graph.T.toarray()) * self.unit],
-                    [self.A, lift(np.zeros((len(self.A), len(self.unit))))],
-                ]
-            )
-        self.rank = rank
+    def _build_rows(self) -> None:
+        """Set A. The hypograph's rows come first, and then one for each finite bound on the final state.
+
+        The latter are normals @ y <= limits, and `source` says which of the final rows each comes from.
+        """
+        rows = self.rows
+        has_upper = np.flatnonzero(rows.upper < np.inf)
+        has_lower = np.flatnonzero(rows.lower > -np.inf)
+        self.source = np.concatenate([has_upper, has_lower])
+        self.signs = np.repeat([1, -1], [len(has_upper), len(has_lower)])
+        self.normals = lift(rows.A[self.source] * self.signs[:, None])
+        self.limits = lift(np.concatenate([rows.upper[has_upper], -rows.lower[has_lower]]))
+        self.A = self.normals @ self.L + Decimal(0)
+        self.t_units = lift(np.zeros(0))
+        self.t_curvature = lift(np.zeros(0))
+        graph = self.graph
+        if graph is None:
+            return
+        on_move = -lift(graph.A) @ self.L + Decimal(0)
+        # An input that is next to free has a huge reach. In such a unit the regularisation would cancel every
+        # digit, so the unit is at most 1.
+        steepest = np.abs(on_move).max(initial=Decimal(0))
+        unit = min(max(steepest, Decimal(TINY)), Decimal(1))
+        self.t_units = np.full(len(graph.parent), unit)
+        self.t_curvature = lift(graph.curvature) * self.t_units**2
+        on_t = lift(graph.T.toarray()) * self.t_units
+        zeros = lift(np.zeros((len(self.A), len(graph.parent))))
+        self.A = np.block([[on_move, on_t], [self.A, zeros]])
 
     def _hessian(self, mu: Decimal) -> Array:
-        H = np.diag(np.concatenate([np.zeros(self.rank, object), self.bends])) + Decimal(0)
+        """Return H with the term in mu, and without the regularisation."""
+        H = np.diag(np.concatenate([np.zeros(self.rank, object), self.t_curvature])) + Decimal(0)
         H[: self.rank, : self.rank] = self.W
-        if self.round is not None and mu:
-            CL = self.round[0] @ self.L
+        if self.distance is not None and mu:
+            CL = self.distance.C @ self.L
             H[: self.rank, : self.rank] += mu * (CL.T @ CL)
         return H
 
+    def _gradient(self, instance: _Instance, mu: Decimal) -> Array:
+        """Return g with the term in mu."""
+        g = instance.g.copy()
+        if self.distance is not None:
+            g[: self.rank] -= mu * self.distance.offset(instance.c).dot(self.distance.C).dot(self.L)
+        return g
+
     def _program(self, mu: Decimal) -> DenseProgram:
         H = self._hessian(mu)
-        return DenseProgram(H + self.trace * lift(np.eye(len(H))), self.A)
+        return DenseProgram(H + self.regularisation * lift(np.eye(len(H))), self.A)
 
-    def _smooth(self, y: Array) -> tuple[Decimal, Array]:
-        value, gradient = self.constant + self.slope.dot(y), self.slope
+    def _quadratic_part(self, y: Array) -> tuple[Decimal, Array]:
+        """Return the value and the gradient of the form's quadratic part at the final state y."""
+        value = self.constant + self.slope.dot(y)
+        gradient = self.slope
         for C, P, centre in self.squares:
-            miss = C.dot(y) - centre
-            pull = P.dot(miss)
-            value, gradient = value + miss.dot(pull) / 2, gradient + pull.dot(C)
+            deviation = C.dot(y) - centre
+            weighted = P.dot(deviation)
+            value = value + deviation.dot(weighted) / 2
+            gradient = gradient + weighted.dot(C)
         return value, gradient
 
+    def _hypograph(self, y: Array) -> tuple[Array, Array, Array]:
+        """Return t at the final state y, the clearance of each row, and the payoff's slope in t."""
+        graph = self.graph
+        assert graph is not None
+        levels = lift(graph.A).dot(y) + lift(graph.b)
+        t, clearance = graph.solution(levels[:, None])
+        slopes = lift(graph.weights) - lift(graph.curvature) * t[:, 0]
+        return t[:, 0], clearance[:, 0], slopes
+
     def solve(self, batch: Batch) -> Answer:
-        """For a batch of one centre."""
+        """Return the optimum for a batch of one centre.
+
+        If no slack gives a well-determined value, the first finite one is returned, or else the last.
+        """
         c = lift(batch.centres[:, 0])
         if self.program.root is None:
-            plain = not len(self.A) and self.round is None
-            return self._infinite(c, "inf", 0.0 if plain and self._is_convex_somewhere() else math.inf)
+            unconstrained = not len(self.A) and self.distance is None
+            proven = unconstrained and self._is_convex_somewhere()
+            return self._infinite(c, "inf", proven)
         best = None
         for slack in _SLACKS:
-            answer = self._with_slack(c, batch, slack)
-            if answer.value.is_finite() and answer.error_estimate <= _DETERMINED * float(
-                abs(answer.value) + squared_norm(answer.move)
-            ):
+            answer = self._solve_instance(self._instance(c, batch.sizes[:, 0], slack))
+            finite = answer.value.is_finite()
+            size = float(abs(answer.value) + squared_norm(answer.move))
+            if finite and answer.error_estimate <= _WELL_DETERMINED * size:
                 return answer
             if best is None or not best.value.is_finite():
                 best = answer
-            if not len(self.index) and (self.round is None or answer.value.is_finite()):
-                break
+            if not len(self.source) and (self.distance is None or finite):
+                break  # More slack would relax nothing that matters.
         assert best is not None
         return best
 
     def _is_convex_somewhere(self) -> bool:
+        """Return whether W has an eigenvalue that is too negative to be round-off."""
         size = np.abs(self.W).max() + 1
-        return inverse_root(self.W + self.trace * size * lift(np.eye(self.rank))) is None
+        return inverse_root(self.W + self.regularisation * size * lift(np.eye(self.rank))) is None
 
-    def _infinite(self, c: Array, value: str, error_estimate: float) -> Answer:
-        return Answer(Decimal(value), error_estimate, lift(np.zeros(self.rank)), c, 0 * c)
+    def _infinite(self, c: Array, value: str, proven: bool) -> Answer:
+        return Answer(Decimal(value), 0.0 if proven else math.inf, lift(np.zeros(self.rank)), c, 0 * c)
 
-    def _with_slack(self, c: Array, batch: Batch, slack: float) -> Answer:
-        rows, graph = self.rows, self.graph
-        levels, sizes = lift(rows.A).dot(c), np.abs(rows.A) @ batch.sizes[:, 0]
-        levels = levels + lift(rows.margins * (sizes + self.bound_sizes[: len(sizes)]))
-        sizes = lift((sizes + self.bound_sizes)[self.index])
-        b, t = self.limits - self.signs * levels[self.index] + Decimal(slack) * sizes, lift(np.zeros(0))
-        g = self._smooth(c)[1].dot(self.L) + Decimal(0)
-        if graph is not None:
-            t, clearance = (X[:, 0] for X in graph.solution((lift(graph.A).dot(c) + lift(graph.b))[:, None]))
-            b, sizes = np.concatenate([clearance, b]), np.concatenate([0 * clearance, sizes])
-            g = np.concatenate([g, self.unit * (lift(graph.weights) - lift(graph.curvature) * t)])
-        room = (
-            Decimal(0)
-            if self.round is None
-            else Decimal(slack * float(np.linalg.norm(np.abs(self.round[0]).astype(float) @ batch.sizes)))
-        )
-        mu, found = self._multiplier(c, g, b, room)
-        if found is None:
-            return self._infinite(c, "-inf", math.inf)
-        if not found.feasible:
-            total = np.abs(found.multipliers).dot(np.abs(self.A)).max(initial=0) if len(self.A) else 0
-            left = np.abs(found.multipliers.dot(self.A)).max(initial=0) if len(self.A) else 0
-            return self._infinite(
-                c, "-inf", 0.0 if mu or left <= Decimal(RANK_TOLERANCE) * total else math.inf
-            )
-        return self._answer(c, t, mu, found, self._pulled(c, g, mu), b, sizes)
+    def _instance(self, c: Array, centre_sizes: Array, slack: float) -> _Instance:
+        """Return the gradient and the bounds at the centre c.
 
-    def _pulled(self, c: Array, g: Array, mu: Decimal) -> Array:
-        if self.round is None:
-            return g
-        C, centre, _ = self.round
-        return np.concatenate([g[: self.rank] - mu * (C.dot(c) - centre).dot(C).dot(self.L), g[self.rank :]])
+        Each constraint on the final state is relaxed by the share `slack` of its terms.
+        """
+        rows = self.rows
+        row_sizes = np.abs(rows.A) @ centre_sizes + finite_size(rows.lower, rows.upper)
+        margins = lift(self.signs * (rows.margins * row_sizes)[self.source])
+        sizes = lift(row_sizes[self.source])
+        levels = self.normals.dot(c) + margins
+        b = self.limits - levels + Decimal(slack) * sizes
+        _, gradient = self._quadratic_part(c)
+        g = gradient.dot(self.L) + Decimal(0)
+        t = lift(np.zeros(0))
+        if self.graph is not None:
+            t, clearance, slopes = self._hypograph(c)
+            b = np.concatenate([clearance, b])
+            sizes = np.concatenate([0 * clearance, sizes])
+            g = np.concatenate([g, self.t_units * slopes])
+        radius_slack = Decimal(0)
+        if self.distance is not None:
+            terms = np.abs(self.distance.C).astype(float) @ centre_sizes
+            radius_slack = Decimal(slack * float(np.linalg.norm(terms)))
+        return _Instance(c, t, g, b, sizes, radius_slack)
 
-    def _multiplier(self, c: Array, g: Array, b: Array, room: Decimal) -> tuple[Decimal, Solution | None]:
-        """mu for the term -mu |C y - centre|^2 / 2 that stands for the 2-norm or the ellipsoid, and the solution."""
-        found = self.program.solve(g, b)
-        if self.round is None or found is None or not found.feasible:
-            return Decimal(0), found
-        C, centre, radius = self.round
-        distance = lambda z: np.sqrt(
-            squared_norm(C.dot(c + self.L.dot(z[: self.rank])) - centre) + Decimal(0)
-        )
-        if radius is not None and distance(found.z) <= radius + room:
-            return Decimal(0), found
-        solutions: dict[float, Solution | None] = {}
+    def _solve_instance(self, instance: _Instance) -> Answer:
+        """Solve one instance.
 
-        def excess(power: float) -> float:
+        Infeasibility is proven if the greatest mu still misses the ellipsoid, or if Farkas's vector cancels the rows.
+        """
+        mu, solution = self._solve_with_multiplier(instance)
+        if solution is None:
+            return self._infinite(instance.c, "-inf", False)
+        if solution.status[0] == OPTIMAL:
+            return self._answer(replace(instance, g=self._gradient(instance, mu)), mu, solution)
+        if mu or not len(self.A):
+            return self._infinite(instance.c, "-inf", True)
+        farkas = solution.multipliers[:, 0]
+        terms = np.abs(farkas).dot(np.abs(self.A)).max(initial=0)
+        remainder = np.abs(farkas.dot(self.A)).max(initial=0)
+        return self._infinite(instance.c, "-inf", remainder <= Decimal(RANK_TOLERANCE) * terms)
+
+    def _solve_with_multiplier(self, instance: _Instance) -> tuple[Decimal, ProgramSolution | None]:
+        """Return mu, and the program's solution with it. mu is 0 if there is no norm and no active ellipsoid.
+
+        Otherwise the distance d must equal the radius, or 1 / mu for a norm. Brent's method finds log10(mu).
+        """
+        distance = self.distance
+        solution = self.program.solve(instance.g, instance.b)
+        if distance is None or solution is None or solution.status[0] == INFEASIBLE:
+            return Decimal(0), solution
+        radius = None if distance.radius is None else distance.radius + instance.radius_slack
+        if radius is not None and distance.at(self._final_state(instance, solution)) <= radius:
+            return Decimal(0), solution
+        solutions: dict[float, ProgramSolution | None] = {}
+
+        def log_ratio(power: float) -> float:
+            """Return the logarithm of d / radius, or of 1 / (mu d), at mu = 10**power.
+
+            It is positive while mu is too small. A mu for which the solve fails counts as too large.
+            """
             mu = Decimal(10) ** Decimal(power)
             program = self._program(mu)
-            solutions[power] = solution = (
-                None if program.root is None else program.solve(self._pulled(c, g, mu), b)
-            )
-            if solution is None or not solution.feasible:
+            trial = None if program.root is None else program.solve(self._gradient(instance, mu), instance.b)
+            solutions[power] = trial
+            if trial is None or trial.status[0] == INFEASIBLE:
                 return -TINY
-            ratio = (
-                distance(solution.z) / (radius + room)
-                if radius is not None
-                else 1 / (mu * distance(solution.z))
-            )
-            return float(np.clip(float(ratio.ln()), -1e3, 1e3))
+            d = distance.at(self._final_state(instance, trial))
+            ratio = 1 / (mu * d) if radius is None else d / radius
+            return float(np.clip(float(ratio.ln()), -_MAX_LOG_RATIO, _MAX_LOG_RATIO))
 
-        reach = float(np.abs(C @ self.L).max(initial=Decimal("1e-150")).log10())
-        span = -math.log10(unit_roundoff(self.L))
-        low, high = -2 * reach - span, -2 * reach + 0.85 * span
-        if excess(high) > 0:  # the ellipsoid is out of reach; or the optimum is at the tip of the cone
-            solution = solutions[high]
-            assert solution is not None
-            solution.feasible = radius is None
-            return Decimal(10) ** Decimal(high), solution
-        power = low if excess(low) <= 0 else brentq(excess, low, high, xtol=1e-15, maxiter=300)
-        excess(power)
+        # The term in mu matches the effort at mu = 1 / |C L|^2. At `low` it is lost in the effort's round-off.
+        reach = np.abs(distance.C @ self.L).max(initial=_LEAST_REACH)
+        balance = -2 * float(reach.log10())
+        digits = -math.log10(unit_roundoff(self.L))
+        low = balance - digits
+        high = balance + _DIGITS_FOR_MU * digits
+        if log_ratio(high) > 0:  # The ellipsoid is out of reach, or the optimum is where the norm is zero.
+            power = high
+            last = solutions[high]
+            assert last is not None
+            last.status[0] = OPTIMAL if radius is None else INFEASIBLE
+        elif log_ratio(low) <= 0:
+            power = low
+        else:
+            power = brentq(log_ratio, low, high, xtol=_LOG_MU_TOLERANCE, maxiter=_BRENT_ITERATIONS)
+            log_ratio(power)
         return Decimal(10) ** Decimal(power), solutions[power]
 
-    def _answer(
-        self, c: Array, t: Array, mu: Decimal, found: Solution, g: Array, b: Array, sizes: Array
-    ) -> Answer:
-        z, multipliers, graph = found.z, found.multipliers, self.graph
-        move = z[: self.rank]
-        end = c + self.L.dot(move)
-        value, costate = self._smooth(end)
-        value -= (squared_norm(move) + Decimal(0)) / 2
-        first = 0 if graph is None else len(graph.b)
-        slip = Decimal(0)
-        if graph is not None:
-            solved, t = (
-                t + self.unit * z[self.rank :],
-                graph.solution((lift(graph.A).dot(end) + lift(graph.b))[:, None])[0][:, 0],
-            )
-            slip = np.abs(lift(graph.weights) - lift(graph.curvature) * t).dot(np.abs(t - solved))
-            value += lift(graph.weights).dot(t) - lift(graph.curvature).dot(t * t) / 2
-            costate = costate + multipliers[:first].dot(lift(graph.A))
-        costate = costate - (multipliers[first:] * self.signs).dot(lift(self.rows.A)[self.index])
+    def _final_state(self, instance: _Instance, solution: ProgramSolution) -> Array:
+        return instance.c + self.L.dot(solution.z[: self.rank, 0])
 
-        residual = self._hessian(mu).dot(z) - g + multipliers.dot(self.A) + Decimal(0)
-        error_estimate = np.abs(multipliers).dot(
-            np.abs(self.A.dot(z) - b) + Decimal(4 * EPS) * sizes
-        ) + np.abs(residual).dot(np.abs(z))
-        held = self.trace * (squared_norm(move) + Decimal(0))
-        if self.round is not None:
-            C, centre, radius = self.round
-            miss = C.dot(end) - centre
-            distance, costate = np.sqrt(squared_norm(miss)), costate - mu * miss.dot(C)
-            value -= distance if radius is None else 0
-            error_estimate += (
-                distance * abs(1 - mu * distance)
-                if radius is None
-                else mu * distance * max(radius - distance, 0)
-            )
-        if held * self.trace.sqrt() > 1 + abs(self._smooth(c)[0]) and 4 * held > abs(value):
-            return self._infinite(c, "inf", 0.0)  # nothing but the trace of curvature has stopped it
-        return Answer(value, float(error_estimate + held + slip), move, end, costate)
+    def _answer(self, instance: _Instance, mu: Decimal, solution: ProgramSolution) -> Answer:
+        """Evaluate the payoff and the costate at a solution. `instance.g` includes the term in mu.
+
+        The error estimate sums the duality gap, the regularisation's cost, the error of t, and that of mu.
+        """
+        z = solution.z[:, 0]
+        multipliers = solution.multipliers[:, 0]
+        move = z[: self.rank]
+        end = self._final_state(instance, solution)
+        squared_move = squared_norm(move) + Decimal(0)
+        value, costate = self._quadratic_part(end)
+        value -= squared_move / 2
+
+        residual = self._hessian(mu).dot(z) - instance.g + multipliers.dot(self.A) + Decimal(0)
+        row_errors = np.abs(self.A.dot(z) - instance.b) + Decimal(_GIVEN_ROUND_OFF) * instance.sizes
+        gap = np.abs(multipliers).dot(row_errors) + np.abs(residual).dot(np.abs(z))
+        regularisation_cost = self.regularisation * squared_move
+        error_estimate = gap + regularisation_cost
+
+        graph_rows = len(self.A) - len(self.normals)
+        if self.graph is not None:
+            t, _, slopes = self._hypograph(end)
+            solved_t = instance.t + self.t_units * z[self.rank :]
+            error_estimate += np.abs(slopes).dot(np.abs(t - solved_t))
+            value += lift(self.graph.weights).dot(t) - lift(self.graph.curvature).dot(t * t) / 2
+            costate = costate + multipliers[:graph_rows].dot(lift(self.graph.A))
+        costate = costate - multipliers[graph_rows:].dot(self.normals)
+        if self.distance is not None:
+            d = self.distance.at(end)
+            costate = costate - mu * self.distance.offset(end).dot(self.distance.C)
+            if self.distance.radius is None:
+                value -= d
+                error_estimate += d * abs(1 - mu * d)
+            else:
+                error_estimate += mu * d * max(self.distance.radius - d, Decimal(0))
+
+        # If only the regularisation r stops the move, then along a slope s both its cost and the value are s^2 / r.
+        # We ask that its cost be a quarter of the value, and 1 / sqrt(r) times the payoff at the centre: a heuristic.
+        payoff_size = 1 + abs(self._quadratic_part(instance.c)[0])
+        is_huge = regularisation_cost * self.regularisation.sqrt() > payoff_size
+        if is_huge and 4 * regularisation_cost > abs(value):
+            return self._infinite(instance.c, "inf", True)
+        return Answer(value, float(error_estimate), move, end, costate)

@@ -1,4 +1,9 @@
-"""Equality constraints on the final state: spend the least effort that meets them, and go on from there."""
+"""Equality constraints E y = e on the final state y = c + L v.
+
+Write the move as v = least + null @ u, where `least` is the shortest move that meets the equalities, and the
+orthonormal columns of `null` span the moves that leave E y alone. The two parts are orthogonal, so their efforts
+add. What remains is the same kind of problem in u, with the centre c + L least and the reach L null.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,21 +15,27 @@ from .._optimize.qp import OUT_OF_REACH
 from .._problem.region import FEASIBLE
 from .interface import Batch, Optimum, Reach, Solver
 
-_MISSED = (
-    FEASIBLE / 100
-)  # of the terms in an equality: far above their round-off, and well within its tolerance
+# A move is refitted if it misses an equality by this share of its terms. The share is a heuristic: far above
+# round-off, so that few moves are refitted, and well within the tolerance, so that a replay still meets the target.
+_REFIT_THRESHOLD = FEASIBLE / 100
 
 
 class Elimination:
-    """With v = least + null @ u the efforts add, so what is left is the same problem in u."""
+    """The change of unknowns from v to u. `rest` is the reach of u."""
 
     def __init__(self, equalities: tuple[Array, Array], reach: Reach) -> None:
-        self.E, self.e, self.L = equalities[0], equalities[1][:, None], reach.L
+        """Factor E L, given the pair (E, e).
+
+        A state that one equality fixes outright is later set exactly, because a payoff may jump just there.
+        """
+        self.E = equalities[0]
+        self.e = equalities[1][:, None]
+        self.L = reach.L
         self.factor = output_factor(self.E, reach.L)
-        # States that an equality fixes outright are set exactly: a payoff may jump just there.
-        alone = (self.E != 0).sum(axis=1) == 1
-        self.fixed = np.abs(self.E[alone]).argmax(axis=1)
-        self.fixed_at = self.e[alone] / self.E[alone].sum(axis=1, keepdims=True)
+        on_one_state = np.count_nonzero(self.E, axis=1) == 1
+        single_rows = self.E[on_one_state]
+        self.fixed = np.abs(single_rows).argmax(axis=1)
+        self.fixed_at = self.e[on_one_state] / single_rows.sum(axis=1, keepdims=True)
         L = reach.L @ self.factor.null
         L[self.fixed] = 0
         self.rest = Reach(L, reach.shift)
@@ -33,7 +44,8 @@ class Elimination:
     def least_moves(self, batch: Batch) -> tuple[Array, Array]:
         """Return the shortest moves that meet the equalities, and the size of the terms in each equality."""
         least = self.factor.solve(self.e - self.E @ batch.centres)
-        return least, np.abs(self.E) @ (batch.sizes + np.abs(self.L) @ np.abs(least)) + np.abs(self.e)
+        state_sizes = batch.sizes + np.abs(self.L) @ np.abs(least)
+        return least, np.abs(self.E) @ state_sizes + np.abs(self.e)
 
     def refit(self, batch: Batch, least: Array) -> None:
         """Correct, in place, the moves that miss some equality by more than its round-off.
@@ -42,23 +54,25 @@ class Elimination:
         that is barely reached then counts in full, though it may hold nothing but the round-off of the given state.
         Here each row counts by the size of its own terms.
         """
-        moved = self.E @ self.L @ self.factor.V
+        sensitivity = self.E @ self.L @ self.factor.V
         sizes = positive(np.abs(self.E) @ batch.sizes + np.abs(self.e))
         misses = (self.e - self.E @ (batch.centres + self.L @ least)) / sizes
-        for column in np.flatnonzero(np.abs(misses).max(axis=0) > _MISSED):
-            correction = np.linalg.lstsq(moved / sizes[:, [column]], misses[:, column], rcond=None)[0]
+        for column in np.flatnonzero(np.abs(misses).max(axis=0) > _REFIT_THRESHOLD):
+            correction = np.linalg.lstsq(sensitivity / sizes[:, [column]], misses[:, column], rcond=None)[0]
             least[:, column] += self.factor.V @ correction
 
     def reduce(self, batch: Batch, least: Array) -> Batch:
-        """Return the batch after these moves."""
-        ends = batch.centres + self.L @ least
-        ends[self.fixed] = self.fixed_at
+        """Return the batch of the problem in u, whose centres are the final states after these moves."""
+        centres = batch.centres + self.L @ least
+        centres[self.fixed] = self.fixed_at
         sizes = batch.sizes + np.abs(self.L) @ np.abs(least)
         base = None if batch.base is None else batch.base - squared_norm(least) / 2
-        return replace(batch, centres=ends, sizes=sizes, base=base)
+        return replace(batch, centres=centres, sizes=sizes, base=base)
 
 
 class EqualityElimination(Elimination):
+    """A solver that meets the equalities, and leaves the problem in u to the solver made by `solver(rest)`."""
+
     def __init__(
         self, equalities: tuple[Array, Array], reach: Reach, solver: Callable[[Reach], Solver]
     ) -> None:
@@ -67,27 +81,36 @@ class EqualityElimination(Elimination):
         self.exact = self.solver.exact or self.pins_all
 
     def solve(self, batch: Batch) -> Optimum:
+        """Return the optimum at each centre.
+
+        The value is -inf where e - E c has a part that no move changes. That is proven only if a direction that
+        the factorisation dropped would need a move of OUT_OF_REACH to make up the miss.
+        """
         factor = self.factor
-        least, size = self.least_moves(batch)
-        miss = np.abs(factor.left_null.T @ ((self.e - self.E @ batch.centres) / factor.scale))
+        least, sizes = self.least_moves(batch)
+        residuals = (self.e - self.E @ batch.centres) / factor.scale
+        misses = np.abs(factor.left_null.T @ residuals)
         # Round-off in one row spreads to the others through the projection.
-        size = size / factor.scale
-        met = (miss <= FEASIBLE * (np.abs(factor.left_null.T) @ size)).all(axis=0)
+        miss_sizes = np.abs(factor.left_null.T) @ (sizes / factor.scale)
+        met = (misses <= FEASIBLE * miss_sizes).all(axis=0)
         if 0 < factor.rank < len(self.E) and met.any():
             fitted = least[:, met]
             self.refit(batch[met], fitted)
             least[:, met] = fitted
         reduced = self.reduce(batch, least)
         if met.all():
-            return self._joined(self.solver.solve(reduced), least)
+            return self._in_whole_moves(self.solver.solve(reduced), least)
+
         optimum = Optimum.everywhere(-np.inf, len(least), batch.centres)
-        optimum.error_estimate[miss.max(axis=0) < OUT_OF_REACH * (factor.dropped + EPS)] = np.inf
+        unproven = misses.max(axis=0) < OUT_OF_REACH * (factor.dropped + EPS)
+        optimum.error_estimate[unproven] = np.inf
         batch.progress.advance(int((~met).sum()))
         if met.any():
-            optimum[met] = self._joined(self.solver.solve(reduced[met]), least[:, met])
+            optimum[met] = self._in_whole_moves(self.solver.solve(reduced[met]), least[:, met])
         return optimum
 
-    def _joined(self, rest: Optimum, least: Array) -> Optimum:
-        rest.add(-squared_norm(least) / 2)
-        rest.v = least + self.factor.null @ rest.v
-        return rest
+    def _in_whole_moves(self, optimum: Optimum, least: Array) -> Optimum:
+        """Turn an optimum in u into one in v, in place."""
+        optimum.add(-squared_norm(least) / 2)
+        optimum.v = least + self.factor.null @ optimum.v
+        return optimum

@@ -1,4 +1,4 @@
-"""The linear rows that a form and a target put on the final state."""
+"""The constraints that a payoff's form and a target put on the final state y = c + L v."""
 
 from dataclasses import dataclass
 
@@ -8,38 +8,53 @@ from .._numerics.linalg import RANK_TOLERANCE, Array, row_norms
 from .._problem.region import Quadric, Region
 from .forms import Form
 
-# An optimum on the edge of a function's own allowed set stays this far inside, relative to the terms,
-# so that it survives being replayed.
+# A payoff is -inf just outside its own allowed set, so an optimum on that edge is kept this far inside, relative to
+# the terms. The size is a heuristic. With less, the round-off of replaying the inputs can carry the final state
+# out. With more, the value loses digits, since it changes by about this share.
 INSIDE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class FinalRows:
-    """lower <= A y <= upper."""
+    """lower <= A y <= upper, and y in each of the balls. The target's constraints come before the form's."""
 
     A: Array
     lower: Array
     upper: Array
-    margins: Array
-    balls: tuple[Quadric, ...]
+    margins: Array  # for each row, the share of its terms by which to stay below the upper bound
+    balls: tuple[Quadric, ...]  # The form's own are already shrunk by their margin.
 
     @classmethod
     def of(cls, form: Form, region: Region) -> "FinalRows":
-        n, own = len(form.slope), form.region
-        A, lower, upper = map(np.concatenate, zip(region.slabs(n), own.slabs(n), strict=True))
-        margins = INSIDE * (np.arange(len(A)) >= len(A) - len(own.slabs(n)[0])) * (lower < upper)
-        shrunk = (
-            Quadric(b.C, b.centre, b.radius - INSIDE * (b.radius + np.abs(b.centre).max())) for b in own.balls
-        )
-        return cls(A, lower, upper, margins, (*region.balls, *shrunk))
+        """Join the constraints of the target `region` and of the form's own allowed set.
+
+        Only the form's inequalities get a margin: a target has a tolerance, and an equality has no inside.
+        """
+        n = len(form.slope)
+        target_A, target_lower, target_upper = region.slabs(n)
+        own_A, own_lower, own_upper = form.region.slabs(n)
+        A = np.concatenate([target_A, own_A])
+        lower = np.concatenate([target_lower, own_lower])
+        upper = np.concatenate([target_upper, own_upper])
+        margins = np.where(lower < upper, INSIDE, 0.0)
+        margins[: len(target_A)] = 0
+        balls = list(region.balls)
+        for ball in form.region.balls:
+            margin = INSIDE * (ball.radius + np.abs(ball.centre).max())
+            balls.append(Quadric(ball.C, ball.centre, ball.radius - margin))
+        return cls(A, lower, upper, margins, tuple(balls))
 
 
 def moved_by(A: Array, L: Array) -> Array:
-    """A L, with rows that have cancelled to round-off set to zero: the inputs cannot move those."""
+    """Return A L, with the rows that have cancelled to round-off set to zero: the inputs cannot move those."""
     AL = A @ L
-    return AL * (row_norms(AL) > RANK_TOLERANCE * (np.abs(A) @ row_norms(L)))[:, None]
+    terms = np.abs(A) @ row_norms(L)
+    AL[row_norms(AL) <= RANK_TOLERANCE * terms] = 0
+    return AL
 
 
 def finite_size(lower: Array, upper: Array) -> Array:
-    """The size of each row's own bounds."""
-    return np.maximum(*(np.where(np.isfinite(side), np.abs(side), 0.0) for side in (lower, upper)))
+    """Return the larger magnitude of each row's finite bounds, or 0 if it has none."""
+    lower_size = np.where(np.isfinite(lower), np.abs(lower), 0.0)
+    upper_size = np.where(np.isfinite(upper), np.abs(upper), 0.0)
+    return np.maximum(lower_size, upper_size)
