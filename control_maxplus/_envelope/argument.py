@@ -14,11 +14,16 @@ from ..payoffs import Opaque, Quadratic
 from ..payoffs._base import Constant, Function, Payoff, Plain, Scaled
 from ..targets import Target
 
-_ROUND_OFF = 1e-12  # relative: a smaller gain is no gain
+# A heuristic: a relative gain below this, some thousands of ulps, may be round-off in the user's function.
+_ROUND_OFF = 1e-12
 
 
 def parse_payoff(value: Any, problem: Problem, centre: Array | None = None) -> Payoff:
-    """A matrix is a quadratic about `centre`."""
+    """Return the user's terminal argument as a payoff to maximise, in the problem's sign and scale.
+
+    `value` may be None, a matrix, a function f(x) or f(x, u), or a `Payoff`. A matrix stands for a
+    quadratic about `centre`. Anything else raises ArgumentError.
+    """
     words = problem.convention
     if value is None:
         return Constant(0.0)
@@ -54,7 +59,10 @@ def shown(value: Any) -> str:
 
 
 def _takes_input(function: Function, name: str) -> bool:
-    """Whether the function is f(x, u), as in control.optimal, and not f(x)."""
+    """Return whether the function is f(x, u), as in control.optimal, rather than f(x).
+
+    One that accepts both is f(x), and so is one with no signature. One that accepts neither is an error.
+    """
     if type(function) is FunctionType and not function.__dict__:  # a signature is slow to build
         code = function.__code__
         if code.co_argcount == 1 and not code.co_kwonlyargcount:
@@ -76,13 +84,18 @@ class ZeroInput:
     """f(x, u) at the final state, where the input is zero."""
 
     def __init__(self, function: Function, m: int) -> None:
-        self.function, self.m, self.__name__ = function, m, getattr(function, "__name__", "function")
+        self.function = function
+        self.m = m
+        self.__name__ = getattr(function, "__name__", "function")
 
     def __call__(self, x: Array) -> Any:
         return self.function(x, np.zeros((self.m, *x.shape[1:])))
 
     def gains_from_input(self, states: Array, sign: float) -> bool:
-        """Whether, at one of these states, some other input is seen to do better than zero."""
+        """Return whether some input is seen to beat u = 0 at one of the states, (n, count).
+
+        `sign` turns the function into a payoff. Each input is tried alone, at three sizes and both signs.
+        """
         trials = np.vstack([size * np.eye(self.m) for size in (1e-4, -1e-4, 0.1, -0.1, 10, -10)])
         try:
             with np.errstate(all="ignore"):

@@ -1,4 +1,13 @@
-"""The structure of a payoff: its alternatives, and the normal form of each that has one."""
+"""The structure of a payoff, which decides whether its supremum has an exact solver.
+
+`alternatives` writes a payoff as a maximum of pieces, which can be maximised one by one. `normal_form`
+then tries to write a piece, as a function of the final state y, as the `Form`
+
+    constant + slope' y + (sum of squares) + h(y) - (sum of |C y - centre|),      and -inf outside a region.
+
+The squares may have either sign. h is concave, and is built from minima of affine functions (`Hypograph`).
+Maximising a concave form is a quadratic program, or a conic one if there are 2-norms or balls.
+"""
 
 import itertools
 import math
@@ -16,12 +25,19 @@ from ..payoffs import Affine, Maximum, Minimum, Norm, OfOutput, Opaque, Quadrati
 from ..payoffs._base import Combination, Constant, Payoff, Scaled, Sum
 from ..payoffs._recognized import Indicator, Squared
 
-MAX_FACETS = 4096  # a convex 1-norm of up to twelve states
-_MAX_SQUARES = 8  # in one form. More are merged into one, so that a long sum costs no more than a short one
+# Both limits are heuristics. A payoff is expanded into at most this many alternatives, which covers a convex
+# 1-norm of twelve states. Each costs a solve, so a larger payoff is left to global optimisation.
+MAX_FACETS = 4096
+# More squares than this are merged into one, which is faster but loses their separate centres.
+_MAX_SQUARES = 8
 
 
 def alternatives(f: Payoff, factor: float, n: int) -> list[Payoff]:
-    """Payoffs whose maximum is factor * f. The supremum of a maximum is the maximum of the suprema."""
+    """Return payoffs of n states whose maximum is factor * f.
+
+    A maximum gives its pieces, and a convex 1-norm or maximum norm gives its facets. A sum or a minimum
+    of maxima is multiplied out, if the products are few enough and all have normal forms.
+    """
     if isinstance(f, Scaled):
         inner: list[Payoff] = alternatives(f.inner, factor * f.factor, n) if f.factor else [Constant(0.0)]
         return [Scaled(piece, 1.0, factor * f.offset) for piece in inner] if f.offset else inner
@@ -87,17 +103,24 @@ class Hypograph:
     @cached_property
     def T(self) -> Any:
         """The rows as T t <= A y + b."""
-        children, rows = np.flatnonzero(self.parent >= 0), np.arange(len(self.b))
+        children = np.flatnonzero(self.parent >= 0)
+        rows = np.arange(len(self.b))
         entries = np.concatenate([np.ones(len(rows)), -np.ones(len(children))])
         places = np.concatenate([rows, self.parent[children]]), np.concatenate([self.owner, children])
         return sparse.csr_array((entries, places), (len(rows), len(self.parent)))
 
     def solution(self, levels: Array) -> tuple[Array, Array]:
-        """The variables, and by how much each row clears its own. `levels` is A y + b, in either arithmetic."""
+        """Return the variables t, (variables, count), and each row's slack, (rows, count).
+
+        `levels` is A y + b, in float or decimal arithmetic. Each pass takes the least row of each variable
+        and adds it to the parent row. That settles one more level of the tree, until nothing changes.
+        """
         children = np.flatnonzero(self.parent >= 0)
-        rows, t = levels, None
+        rows = levels
+        t = None
         while True:
-            previous, t = t, np.empty((len(self.parent), levels.shape[1]), levels.dtype)
+            previous = t
+            t = np.empty((len(self.parent), levels.shape[1]), levels.dtype)
             t[self.owner] = rows
             np.minimum.at(t, self.owner, rows)
             if not children.size or (
@@ -131,7 +154,10 @@ class Form:
 
 
 def normal_form(f: Payoff, n: int, factor: float = 1.0) -> Form | None:
-    """factor * f as a `Form`, or None if it has none."""
+    """Return factor * f, a payoff of n states, as a `Form`, or None if it has none.
+
+    Norms, indicators and minima have one only with the sign that makes them concave.
+    """
     if isinstance(f, Scaled):
         form = normal_form(f.inner, n, factor * f.factor) if f.factor else Form(0.0, np.zeros(n))
         return form and replace(form, constant=form.constant + factor * f.offset)
@@ -162,6 +188,7 @@ def normal_form(f: Payoff, n: int, factor: float = 1.0) -> Form | None:
 
 
 def _concave_norm(f: Norm, n: int, weight: float) -> Form:
+    """Return -weight * f. A 2-norm of one state is an absolute value, and needs no cone."""
     centre = weight * arguments.sized(f.center, n, "center")
     if f.ord == 2 and n > 1:
         return Form(0.0, np.zeros(n), cones=((weight * np.eye(n), centre),))
@@ -179,11 +206,13 @@ def _absolutes(C: Array, centre: Array, order: float) -> Form:
 
 
 def _squared(form: Form, curvature: float) -> Form:
+    """Return the form with its root variable t counted as -curvature t^2 / 2."""
     assert form.hypograph is not None
     return replace(form, hypograph=replace(form.hypograph, curvature=curvature * form.hypograph.weights))
 
 
 def _of_output(form: Form, C: Array) -> Form:
+    """Return the form of y -> form(C y)."""
     squares = tuple(replace(square, C=square.outputs(C)) for square in form.squares)
     cones = tuple((inner @ C, centre) for inner, centre in form.cones)
     hypograph = form.hypograph and form.hypograph.through(C)
@@ -191,10 +220,9 @@ def _of_output(form: Form, C: Array) -> Form:
 
 
 def _together(parts: list[Hypograph]) -> Hypograph:
-    rows, variables = (
-        np.cumsum([0, *(len(p.b) for p in parts)]),
-        np.cumsum([0, *(len(p.parent) for p in parts)]),
-    )
+    """Return the sum of the hypographs: their rows and variables side by side, renumbered."""
+    rows = np.cumsum([0, *(len(p.b) for p in parts)])
+    variables = np.cumsum([0, *(len(p.parent) for p in parts)])
     return Hypograph(
         np.vstack([part.A for part in parts]),
         np.concatenate([part.b for part in parts]),
@@ -207,6 +235,7 @@ def _together(parts: list[Hypograph]) -> Hypograph:
 
 
 def sum_of(forms: list[Form]) -> Form:
+    """Return the sum of the forms, on the intersection of their regions."""
     parts = [form.hypograph for form in forms if form.hypograph]
     total = Form(
         sum(form.constant for form in forms),
@@ -220,7 +249,11 @@ def sum_of(forms: list[Form]) -> Form:
 
 
 def _merged(form: Form) -> Form:
-    """One square in place of many, about the state that is nearest to all their centres."""
+    """Return the same function with one square in place of many.
+
+    Its Hessian is the sum of theirs. Its centre minimises the sum of the squares, each with its sign made
+    positive, so that little cancels there. The value and slope at that centre go to the affine part.
+    """
     eye = np.eye(len(form.slope))
     outputs = [square.outputs(eye) for square in form.squares]
     terms = [(C.T @ s.times(C), C.T @ s.times(s.centre)) for s, C in zip(form.squares, outputs, strict=True)]
@@ -229,22 +262,28 @@ def _merged(form: Form) -> Form:
     metric = np.tensordot(signs, hessians, 1)
     unit = np.sqrt(np.abs(metric.diagonal())) + (metric.diagonal() == 0)
     centre = np.linalg.lstsq(metric / np.outer(unit, unit), signs @ pulls / unit, rcond=None)[0] / unit
-    constant, slope = form.constant, 0 * form.slope
+    constant = form.constant
+    slope = 0 * form.slope
     for square, C in zip(form.squares, outputs, strict=True):
         miss = C @ centre - square.centre
         pull = square.times(miss)
-        constant, slope = constant + miss @ pull / 2, slope + C.T @ pull
+        constant = constant + miss @ pull / 2
+        slope = slope + C.T @ pull
     merged = Square(1.0, symmetric(hessians.sum(axis=0)), None, centre)
     return replace(form, constant=constant - slope @ centre, slope=form.slope + slope, squares=(merged,))
 
 
 def _least(forms: list[Form]) -> Form | None:
-    """One more variable, with a row for each piece."""
+    """Return the minimum of the forms, or None unless all are piecewise linear on the whole space.
+
+    A new root variable owns one row for each form, and that form's own roots become children of the row.
+    """
     parts = [form.hypograph for form in forms if form.hypograph]
     curved = any(form.squares or form.cones or not form.region.everywhere for form in forms)
     if curved or any(part.curvature.any() for part in parts):
         return None
-    slopes, constants = np.array([form.slope for form in forms]), np.array([form.constant for form in forms])
+    slopes = np.array([form.slope for form in forms])
+    constants = np.array([form.constant for form in forms])
     graph = _together(
         [Hypograph(slopes, constants, np.zeros(len(forms), int), np.array([-1]), np.zeros(1)), *parts]
     )

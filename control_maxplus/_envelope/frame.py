@@ -1,4 +1,13 @@
-"""The directions that a global optimisation must cover. In the others only a quadratic is at stake."""
+"""The coordinates in which a global optimisation runs.
+
+In the notation of `interface.py`, let the payoff be a quadratic plus a rest g. Together with the shift and
+the effort, the quadratic makes a function q(v) with a constant Hessian. Along the moves that neither g nor
+the target can see, only q changes, so it is maximised exactly there. That leaves
+
+    v = drift + axes w,        q = base + linear_term' w - w' W w / 2,
+
+where w has only as many dimensions as g and the target see.
+"""
 
 import numpy as np
 
@@ -6,45 +15,60 @@ from .._numerics.linalg import Array, inverse_root, output_factor, positive, row
 from .interface import Reach
 from .smooth import Curvature, Smooth
 
-# The least curvature that is scaled to 1. Any less, and round-off in it would show in the eighth digit.
+# The least curvature that is scaled to 1. The effort's curvature is 1, so a sum with it has an error of
+# at least 2e-16, which at this size leaves ten digits. The margin is a heuristic.
 DEFINITE = 1e-6
+# Heuristics of `positions`. They affect only which centres a search treats as neighbours.
+_LEAST_SQUARED_REACH = 0.1
+_UNITS_IN_SPREAD = 10
+_FEW_DIMENSIONS = 3
 
 
 class Frame:
-    """v = drift + axes @ w, where the quadratic part is  base + linear_term' w - w' W w / 2.
+    """The `axes`, (rank, d), and `W`, (d, d), which all centres share.
 
-    Where it is definite, W is the identity (None) and there is no linear term.
+    Where W is definite the axes are scaled to make it the identity. It is then None, as is the linear term.
     """
 
     def __init__(self, smooth: Smooth, reach: Reach, seen: Array | None) -> None:
-        self.smooth, self.L, rank = smooth, reach.L, reach.L.shape[1]
-        factor = None if seen is None else output_factor(seen, reach.L)
-        self.axes: Array
-        self.axes, null = (np.eye(rank), np.zeros((rank, 0))) if factor is None else (factor.V, factor.null)
+        """Choose the axes for the quadratic `smooth`.
+
+        The rows of `seen`, (k, n), span all that g and the target depend on. None means the whole state.
+        """
+        self.smooth = smooth
+        self.L = reach.L
+        rank = reach.L.shape[1]
+        self.axes: Array = np.eye(rank)
+        unseen: Array = np.zeros((rank, 0))
+        if seen is not None:
+            factor = output_factor(seen, reach.L)
+            self.axes = factor.V
+            unseen = factor.null
         self.W: Array | None = None
-        self.solved = np.eye(rank)  # directions of unit curvature, in which the drift is the best move
-        if not len(smooth.C):
+        self.solved = np.eye(rank)  # directions of unit curvature, along which the drift maximises q
+        if not len(smooth.C):  # Only the effort is curved.
             return
+
         W = Curvature(smooth, reach.L).W
-        root = _definite_root(null.T @ W @ null)
-        self.solved = null[:, :0] if root is None else null @ root
-        self.axes = (
-            np.eye(rank) if root is None else self.axes - self.solved @ (self.solved.T @ W @ self.axes)
-        )
+        root = _definite_root(unseen.T @ W @ unseen)
+        if root is None:  # q has no clear maximum along the unseen moves, so they are searched too.
+            self.solved = unseen[:, :0]
+            self.axes = np.eye(rank)
+        else:  # Make the axes W-orthogonal to the unseen moves, so that the two problems separate.
+            self.solved = unseen @ root
+            self.axes = self.axes - self.solved @ (self.solved.T @ W @ self.axes)
         self.W = self.axes.T @ W @ self.axes
         root = _definite_root(self.W)
         if root is not None:
-            self.axes, self.W = self.axes @ root, None
+            self.axes = self.axes @ root
+            self.W = None
             self.solved = np.hstack([self.solved, self.axes])
 
     def place(self, centres: Array) -> tuple[Array, Array, Array | None]:
-        """The drift, the base and the linear term."""
+        """Return the drift (rank, count), base (count,) and linear term (d, count) at these centres."""
         if self.smooth.constant:
-            return (
-                np.zeros((self.L.shape[1], centres.shape[1])),
-                self.smooth.constants.repeat(centres.shape[1]),
-                None,
-            )
+            count = centres.shape[1]
+            return np.zeros((self.L.shape[1], count)), self.smooth.constants.repeat(count), None
         gradient = self.L.T @ self.smooth.at(centres)[1]
         drift = self.solved @ (self.solved.T @ gradient)
         base = self.smooth.at(centres + self.L @ drift)[0] - squared_norm(drift) / 2
@@ -52,6 +76,7 @@ class Frame:
 
 
 def _definite_root(W: Array) -> Array | None:
+    """Return X with X' W X = I, or None if W has a curvature below about DEFINITE."""
     root = inverse_root(W)
     return root if root is not None and np.abs(root).max(initial=0.0) < DEFINITE**-0.5 else None
 
@@ -65,11 +90,14 @@ def positions(L: Array, centres: Array) -> Array:
     if centres.shape[1] <= 1 or not len(centres):
         return centres
     scale = row_norms(L)
-    scale = positive(np.where(scale > 0, scale, np.ptp(centres, axis=1) / 10))[:, None]
-    L, spread = L / scale, (centres - centres[:, :1]) / scale
-    curvature, axes = np.linalg.eigh(L @ L.T)
-    places = axes.T @ spread / np.sqrt(np.maximum(curvature, 0.1))[:, None]
-    if len(places) <= 3:
+    spread = np.ptp(centres, axis=1)
+    scale = positive(np.where(scale > 0, scale, spread / _UNITS_IN_SPREAD))[:, None]
+    L = L / scale
+    offsets = (centres - centres[:, :1]) / scale
+    squared_reach, axes = np.linalg.eigh(L @ L.T)
+    reach = np.sqrt(np.maximum(squared_reach, _LEAST_SQUARED_REACH))
+    places = axes.T @ offsets / reach[:, None]
+    if len(places) <= _FEW_DIMENSIONS:
         return places
     # Only the directions in which the batch has any extent count.
     extent, axes = np.linalg.eigh(places @ places.T)

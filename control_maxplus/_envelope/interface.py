@@ -1,4 +1,21 @@
-"""What every solver of the remaining supremum takes and gives."""
+"""The supremum over the final state, and the records that its solvers take and return.
+
+Once the propagator has combined all the steps, the value from an initial state is a quadratic plus
+
+    sup over v of   Psi(y) - shift(y) - |v|^2 / 2,      where y = c + L v must lie in the target.
+
+    y          the final state, of length n
+    Psi        the terminal payoff, which is maximised
+    c          the centre: the final state that is reached if there is no payoff but the shift
+    L          (n, rank), of full column rank: the directions in which the inputs can move the final state
+    v          the move, of length rank, which takes the final state from c to c + L v
+    |v|^2 / 2  the effort: the least running payoff that must be given up to make that move
+    shift      a quadratic that the propagator already counts as a terminal payoff, so it is subtracted here
+
+Only c depends on the initial state. So a `Solver` is built once for a `Reach` (L and the shift), and is
+then given a `Batch` of centres, for which it returns an `Optimum`. Vectors are columns throughout: the
+last axis of every array runs over the centres.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -11,80 +28,85 @@ from .._numerics.progress import Progress
 
 @dataclass(frozen=True, eq=False)
 class Shift:
-    """(y - centre)' P (y - centre) / 2 + slope' (y - centre): the part of a payoff that the propagator holds."""
+    """The quadratic  shift(y) = (y - centre)' P (y - centre) / 2 + slope' (y - centre)."""
 
     P: Array
     centre: Array
-    slope: Array | None = None
+    slope: Array | None = None  # None for zero
 
 
 @dataclass(frozen=True, eq=False)
 class Reach:
-    """How the inputs move the final state."""
+    """The data of the supremum that the propagator supplies, and that all initial states share."""
 
-    L: Array  # of full column rank
+    L: Array
     shift: Shift | None = None
 
     @property
     def W(self) -> Array:
-        """The curvature in v of the effort and the shift together."""
-        eye = np.eye(self.L.shape[1])
-        return eye if self.shift is None else eye + self.L.T @ self.shift.P @ self.L
+        """The Hessian in v of the effort plus the shift, I + L' P L."""
+        identity = np.eye(self.L.shape[1])
+        if self.shift is None:
+            return identity
+        return identity + self.L.T @ self.shift.P @ self.L
 
 
 @dataclass(slots=True, eq=False)
 class Batch:
-    """Centres, as columns. A solver advances `progress` by their number."""
+    """The centres for which the supremum is wanted. A solver advances `progress` by their number."""
 
-    centres: Array
-    sizes: Array  # of the terms that were summed to give the centres, and so of their round-off
+    centres: Array  # (n, count)
+    sizes: Array  # (n, count): the size of the terms summed in each centre, which sets its round-off
     progress: Progress
-    base: Array | None = None  # what will be added to each value: a proof's gap is relative to the sum
-    bounds: bool = False  # prove every state, however many there are
+    base: Array | None = None  # (count,): the caller adds this to each value; proofs are relative to the sum
+    bounds: bool = False  # whether to prove a bound for every centre, however many there are
 
     @classmethod
     def at(cls, centres: Array) -> "Batch":
+        """Return a batch of centres that were computed without cancellation."""
         return cls(centres, np.abs(centres), Progress())
 
     def __len__(self) -> int:
         return self.centres.shape[1]
 
     def __getitem__(self, which: Any) -> "Batch":
-        arrays = {name: getattr(self, name) for name in ("centres", "sizes", "base")}
-        return replace(self, **{name: X[..., which] for name, X in arrays.items() if X is not None})
+        base = None if self.base is None else self.base[..., which]
+        return replace(self, centres=self.centres[..., which], sizes=self.sizes[..., which], base=base)
 
 
 class Flag:
-    """What a solver has to say of one state, beside its value."""
+    """The bits that qualify the answer for one centre. The caller turns them into warnings or errors."""
 
-    UNSETTLED = 1  # a search saw signs that it had not found the best
-    BLIND = 2  # a search found no finite point, though there may be one
-    OPEN = 4  # a proof did not close
-    UNCONFIRMED = 8  # the limits are known to hold only on the steps that the discount leaves a weight
-    OVERFLOW = 16  # the value is infinite only because it overflows
+    UNSETTLED = 1  # A search saw signs that it had not found the maximum.
+    BLIND = 2  # A search found no point with a finite value, though there may be one.
+    OPEN = 4  # A proof ended with its upper bound still above the value by more than the allowed gap.
+    UNCONFIRMED = 8  # The limits are known to hold only on the steps to which the discount leaves a weight.
+    OVERFLOW = 16  # The value is infinite only because it overflows.
 
 
 @dataclass(slots=True, eq=False)
 class Optimum:
-    """For each centre. The value is -inf where nothing is feasible, and inf where there is no bound."""
+    """The supremum for each centre. It is -inf where the target is out of reach, and inf where unbounded."""
 
-    values: Array
-    v: Array  # the maximisers, as columns
-    final_states: Array
-    error_estimate: Array  # what round-off may have done to the value; inf if an infinite value is unproven
-    upper_bounds: Array  # no input earns more; inf where nothing is proven
-    flags: Array
+    values: Array  # (count,)
+    v: Array  # (rank, count): the maximisers
+    final_states: Array  # (n, count): c + L v
+    error_estimate: Array  # (count,): the round-off in each value; inf if an infinite value is unproven
+    upper_bounds: Array  # (count,): no move earns more than this; inf where nothing is proven
+    flags: Array  # (count,): bits of `Flag`
 
     @classmethod
     def exact(cls, values: Array, moves: Array, ends: Array, error_estimate: Array) -> "Optimum":
-        return cls(values, moves, ends, error_estimate, values.copy(), np.zeros(len(values), np.uint8))
+        """Return the answer of an exact solver, whose values are their own upper bounds."""
+        flags = np.zeros(len(values), np.uint8)
+        return cls(values, moves, ends, error_estimate, values.copy(), flags)
 
     @classmethod
     def everywhere(cls, value: float, rank: int, centres: Array, error_estimate: float = 0.0) -> "Optimum":
+        """Return the same value at every centre, with v = 0."""
         count = centres.shape[1]
-        return cls.exact(
-            np.full(count, value), np.zeros((rank, count)), centres.copy(), np.full(count, error_estimate)
-        )
+        moves = np.zeros((rank, count))
+        return cls.exact(np.full(count, value), moves, centres.copy(), np.full(count, error_estimate))
 
     def _arrays(self) -> tuple[Array, ...]:
         return self.values, self.v, self.final_states, self.error_estimate, self.upper_bounds, self.flags
@@ -97,20 +119,32 @@ class Optimum:
             array[..., which] = new
 
     def add(self, change: Array) -> None:
-        self.values, self.upper_bounds = self.values + change, self.upper_bounds + change
+        """Add a term that does not depend on v to the values and to their bounds."""
+        self.values = self.values + change
+        self.upper_bounds = self.upper_bounds + change
 
     def keep_better(self, other: "Optimum") -> None:
-        """Of two branches. The loser's doubt counts only as far as it could overturn the result."""
-        wins, flags = other.values > self.values, self.flags | other.flags
+        """Become the maximum of this supremum and another, centre by centre.
+
+        The flags and upper bounds of both are kept, since the loser's true value may be higher than
+        the one found. The loser's error counts only as far as it exceeds the winner's lead.
+        """
+        other_wins = other.values > self.values
+        flags = self.flags | other.flags
         upper_bounds = np.maximum(self.upper_bounds, other.upper_bounds)
-        loser = np.where(wins, self.error_estimate, other.error_estimate)
+        losers_error = np.where(other_wins, self.error_estimate, other.error_estimate)
         lead = np.abs(other.values - self.values)
-        self[wins] = other[wins]
-        self.error_estimate = np.where(loser == np.inf, np.inf, np.fmax(self.error_estimate, loser - lead))
-        self.upper_bounds, self.flags = upper_bounds, flags
+
+        self[other_wins] = other[other_wins]
+        error_estimate = np.fmax(self.error_estimate, losers_error - lead)
+        self.error_estimate = np.where(losers_error == np.inf, np.inf, error_estimate)
+        self.upper_bounds = upper_bounds
+        self.flags = flags
 
 
 class Solver(Protocol):
-    exact: bool
+    """Computes the supremum for one payoff, one target and one `Reach`."""
+
+    exact: bool  # True for closed forms and convex programs, and False for global optimisation
 
     def solve(self, batch: Batch) -> Optimum: ...

@@ -1,11 +1,21 @@
-"""Everything without an exact solution: set up the objective in as few dimensions as it has, and maximise it."""
+"""The supremum of `interface.py` for a payoff that has no exact solver.
+
+The payoff is split into its quadratic terms and a rest g. `Frame` maximises the quadratic part exactly in
+the directions that g and the target cannot see, and writes v = drift + axes w. What is left,
+
+    base + sup over w of   g(c + L drift + L axes w) + linear_term' w - w' W w / 2,
+
+goes to `maximize`: to branch and bound if g could be traced to a graph, and to a search if not.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from .._expression.function import probe
+from .._expression.graph import Graph
 from .._numerics.linalg import Array
 from .._numerics.progress import Progress
 from .._optimize.branch_and_bound import BranchAndBound, allowed_gap
@@ -20,16 +30,28 @@ from .piece import Piece
 from .retraction import Retraction
 from .smooth import Curvature, Smooth
 
-_PROBES = 256  # points at which an unread function is asked which states it depends on
-_FREE = 1e-11  # curvature of the effort that cannot be told from round-off
-_FAR_MOVE = 1e3  # its square times the round-off of the effort is about to show in the sixth digit
-_MAX_PROOF_DIMENSIONS = 16  # beyond this, the first bisection of every side would spend the budget
-_SAME_PEAK = 1e-9  # relative: two searches that end on one peak agree this well
+# These constants are heuristics, unless a derivation is given.
+# An untraced function is tested at this many points for the states that it depends on. With fewer,
+# a dependence that shows only in a small region is missed more often.
+_PROBES = 256
+# A state that matters at fewer points than this suggests that another such state was missed altogether.
+_RARE = _PROBES // 16
+# The points lie about at most this many centres before the search, and this many maximisers after it.
+_CENTRES_PROBED = 8
+_MAXIMISERS_PROBED = 64
+# A curvature of the effort below this, beside its natural size of 1, is taken for round-off.
+_FREE = 1e-11
+# Such a curvature changes the value by up to _FREE |w|^2 / 2. At this length that is 5e-6, beyond the gap.
+_FAR_MOVE = 1e3
+# Halving every side once makes 2^d boxes, so beyond this dimension a proof only wastes its budget.
+_MAX_PROOF_DIMENSIONS = 16
+# Two searches whose values agree to this share are taken to have found the same peak.
+_SAME_PEAK = 1e-9
 
 
 @dataclass(eq=False)
 class Setup:
-    """The states of a batch that can reach the region, ready to be maximised over."""
+    """The problem in w, for those centres of a batch that can reach the region."""
 
     objective: Objective
     prover: BranchAndBound | None
@@ -41,26 +63,39 @@ class Setup:
 
 
 class Nonconvex:
+    """Maximises one piece of the payoff on one region without equalities, by a proof or a search."""
+
     exact = False
 
     def __init__(self, piece: Piece, region: Region, reach: Reach, budget: Budget, name: str) -> None:
-        self.region, self.reach, self.name = region, reach, name
+        """Split the piece into its quadratic `form` and the rest, g(y) = function(y) = inner(C y).
+
+        `budget` limits the work, and `name` is what error messages call the payoff.
+        """
+        self.region = region
+        self.reach = reach
+        self.name = name
         self.budget = LIGHT if piece.payoff._costly else budget
         self.form, rest = piece.split
         self.smooth = Smooth([self.form], reach.shift)
         if self.form.squares and Curvature(self.smooth, reach.L).values.min(initial=1.0) < DEFINITE:
-            self.form, rest = Form(0.0, np.zeros(piece.n)), piece  # such squares are better searched
+            # The squares cancel the effort's curvature, so they stay in g.
+            self.form = Form(0.0, np.zeros(piece.n))
             self.smooth = Smooth([self.form], reach.shift)
-        self.payoff, self.graph = rest.payoff, rest.graph
+            rest = piece
+        self.payoff = rest.payoff
+        self.graph = rest.graph
         self.box = None if region.faces is None else region.box(piece.n)
         self.C: Array | None  # the outputs that the function depends on
         self.function: Callable[[Array], Array]
         self.inner: Callable[[Array], Array]
         if self.graph is None:
             inner, self.C = outputs_of(self.payoff)
-            self.function, self.inner = self.payoff._values, inner._values
+            self.function = self.payoff._values
+            self.inner = inner._values
         else:
-            self.function, (self.inner, self.C) = self.graph, self.graph.factored
+            self.function = self.graph
+            self.inner, self.C = self.graph.factored
         self.frame = Frame(self.smooth, reach, self.seen(self.C))
 
     def seen(self, C: Array | None) -> Array | None:
@@ -68,44 +103,58 @@ class Nonconvex:
         return None if C is None else np.vstack([C, *self.region.normals()])
 
     def solve(self, batch: Batch) -> Optimum:
-        L, region = self.reach.L, self.region
-        boxed = not region.balls and (
-            region.faces is None or (np.count_nonzero(region.faces[0], axis=1) == 1).all()
-        )
-        if self.C is not None or L.shape[1] <= DENSE or not boxed:
-            return self._solve(self.frame, batch)
+        """Return the supremum for each centre."""
+        many_moves = self.reach.L.shape[1] > DENSE
+        if self.C is None and many_moves and _is_box(self.region):
+            return self._solve_in_used_states(batch)
+        return self._solve(self.frame, batch)
 
-        # An unread function of many states often depends on only a few. Search those, and check at the result.
-        count = len(batch)
-        changes = self._changes(batch.centres[:, :: count // 8 + 1], np.ones(len(L), bool))
+    def _solve_in_used_states(self, batch: Batch) -> Optimum:
+        """Search an untraced function of many states only in those that it is seen to depend on.
+
+        The dependence is sampled, so it is tested again at the maximisers. At any sign that a state
+        was missed, all the states are searched too, and the better result is kept.
+        """
+        n = len(self.reach.L)
+        centres = _at_most(_CENTRES_PROBED, batch.centres)
+        changes = self._count_changes(centres, np.ones(n, bool))
         used = changes > 0
         if used.all() or not used.any():
             return self._solve(self.frame, batch)
-        optimum = self._solve(Frame(self.smooth, self.reach, self.seen(np.eye(len(L))[used])), batch)
-        blind = (optimum.flags & Flag.BLIND).any()
-        if (
-            changes[used].min() < _PROBES // 16
-            or blind
-            or self._changes(optimum.final_states[:, :: count // 64 + 1], ~used).any()
-        ):
+
+        frame = Frame(self.smooth, self.reach, self.seen(np.eye(n)[used]))
+        optimum = self._solve(frame, batch)
+        found_nothing = (optimum.flags & Flag.BLIND).any()
+        rarely_used = changes[used].min() < _RARE
+        maximisers = _at_most(_MAXIMISERS_PROBED, optimum.final_states)
+        if rarely_used or found_nothing or self._count_changes(maximisers, ~used).any():
             full = self._solve(self.frame, replace(batch, progress=Progress()))
-            wins = (full.values > optimum.values) & ~np.isclose(
-                full.values, optimum.values, rtol=_SAME_PEAK, atol=0
-            )
-            optimum[wins] = full[wins]
+            same_peak = np.isclose(full.values, optimum.values, rtol=_SAME_PEAK, atol=0)
+            better = (full.values > optimum.values) & ~same_peak
+            optimum[better] = full[better]
         return optimum
 
-    def _changes(self, centres: Array, among: Array) -> Array:
-        """For each state, at how many points near these centres a change in it changes the function."""
-        L, rng, index = self.reach.L, np.random.default_rng(0), np.arange(_PROBES)
+    def _count_changes(self, centres: Array, among: Array) -> Array:
+        """Count, for each state in the mask `among`, the points at which changing it changes g.
+
+        A quarter of the points are the centres, (n, k), themselves. The others are random moves from
+        them, of 0.01 to 100 times the move of unit effort. Returns counts of shape (n,).
+        """
+        L = self.reach.L
+        rng = np.random.default_rng(0)
+        index = np.arange(_PROBES)
+        shape = (L.shape[1], _PROBES)
         sizes = np.geomspace(0.01, 100, _PROBES)
-        y = centres[:, index % centres.shape[1]] + L @ rng.normal(size=(L.shape[1], _PROBES)) * sizes * (
-            index % 4 > 0
-        )
-        other = y + L @ rng.normal(size=(L.shape[1], _PROBES)) * rng.permutation(sizes)
+        steps = L @ rng.normal(size=shape) * sizes
+        steps[:, ::4] = 0
+        y = centres[:, index % centres.shape[1]] + steps
+        other = y + L @ rng.normal(size=shape) * rng.permutation(sizes)
         if self.box is not None:
-            y, other = np.clip(y, *self.box), np.clip(other, *self.box)
-        values, changes = probe(self.function, y, self.name)[0], np.zeros(len(L), int)
+            y = np.clip(y, *self.box)
+            other = np.clip(other, *self.box)
+
+        values = probe(self.function, y, self.name)[0]
+        changes = np.zeros(len(L), int)
         for state in np.flatnonzero(among):
             changed = y.copy()
             changed[state] = other[state]
@@ -113,35 +162,56 @@ class Nonconvex:
         return changes
 
     def set_up(self, batch: Batch, frame: Frame | None = None, cuts: Cuts | None = None) -> Setup:
+        """Return the problem in w, with a prover if g has a graph and w has few enough dimensions.
+
+        `cuts` is a convex penalty to subtract, which the cutting planes under limits supply. Centres that
+        cannot reach the region are left out, and `retraction.feasible` marks those that remain.
+        """
         frame = frame or self.frame
         drift, base, linear_term = frame.place(batch.centres)
-        L, centres = self.reach.L @ frame.axes, batch.centres + self.reach.L @ drift
+        L = self.reach.L @ frame.axes
+        centres = batch.centres + self.reach.L @ drift
         total = base if batch.base is None else base + batch.base
+
         retraction = None
         if not self.region.everywhere:
             retraction = Retraction(self.region, L, replace(batch, centres=centres))
-            drift, base, centres, total = (X[..., retraction.feasible] for X in (drift, base, centres, total))
-            linear_term = None if linear_term is None else linear_term[:, retraction.feasible]
-            cuts = cuts and Cuts(cuts.slopes[..., retraction.feasible], cuts.offsets[:, retraction.feasible])
+            feasible = retraction.feasible
+            drift, base, centres, total = (X[..., feasible] for X in (drift, base, centres, total))
+            if linear_term is not None:
+                linear_term = linear_term[:, feasible]
+            if cuts is not None:
+                cuts = Cuts(cuts.slopes[..., feasible], cuts.offsets[:, feasible])
 
-        C, seen = self.C, self.seen(self.C)
+        C = self.C
+        seen = self.seen(C)
         places = positions(L, centres) if seen is None else positions(seen @ L, seen @ centres)
         if linear_term is not None:
             places = np.vstack([places, linear_term])
-        reduced = C is not None and 0 < len(C) < len(L) and retraction is None
-        function, steps, starts = (self.inner, C @ L, C @ centres) if reduced else (self.function, L, centres)
-        objective = Objective(
-            function, self.name, steps, starts, places, frame.W, linear_term, progress=batch.progress
-        )
-        objective.costly, objective.box, objective.cuts = self.payoff._costly, self.box, cuts
+        if C is not None and 0 < len(C) < len(L) and retraction is None:
+            # With no target to test, only the outputs C y are needed, and they are fewer than the states.
+            objective = Objective(self.inner, self.name, C @ L, C @ centres, places, frame.W, linear_term)
+        else:
+            objective = Objective(self.function, self.name, L, centres, places, frame.W, linear_term)
+        objective.progress = batch.progress
+        objective.costly = self.payoff._costly
+        objective.box = self.box
+        objective.cuts = cuts
         if retraction is not None:
-            objective.origins, objective.retract = retraction.inside, retraction
+            objective.origins = retraction.inside
+            objective.retract = retraction
+
         prover = None
         if self.graph is not None and 0 < objective.d <= _MAX_PROOF_DIMENSIONS and len(base):
-            prover = BranchAndBound(function, self.region, objective, total, self.budget.effort)  # type: ignore[arg-type]
+            graph = cast(Graph, objective.function)
+            prover = BranchAndBound(graph, self.region, objective, total, self.budget.effort)
         return Setup(objective, prover, frame, centres, drift, base, retraction)
 
     def _solve(self, frame: Frame, batch: Batch) -> Optimum:
+        """Return the supremum for each centre, searching along the axes of `frame`.
+
+        A centre that cannot reach the region has the value -inf.
+        """
         setup = self.set_up(batch, frame)
         if setup.retraction is None:
             return self._maximized(setup, batch.bounds)
@@ -154,36 +224,61 @@ class Nonconvex:
         return optimum
 
     def _maximized(self, setup: Setup, bounds: bool) -> Optimum:
-        found = maximize(setup.objective, self.budget, setup.prover, bounds)
-        if setup.prover is not None and _followed_round_off(found, setup.frame.W):
-            found = replace(maximize(setup.objective, self.budget), tried=found.tried)
+        """Maximise over w, and return the result in terms of v and y.
+
+        With `bounds`, a proof is attempted for every centre, and one that is missing is flagged.
+        """
+        maxima = maximize(setup.objective, self.budget, setup.prover, bounds)
+        if setup.prover is not None and _followed_round_off(maxima, setup.frame.W):
+            maxima = replace(maximize(setup.objective, self.budget), tried=maxima.tried)
         if setup.retraction is not None and setup.objective.d:
-            found.unsettled |= setup.retraction.cramped
-        moved = setup.frame.axes @ found.v
+            maxima.unsettled |= setup.retraction.cramped
+
+        moved = setup.frame.axes @ maxima.v
         ends = setup.centres + self.reach.L @ moved
-        flags = flags_of(
-            found, 0.0 if setup.prover is None else setup.prover.base, bounds and self.graph is not None
-        )
+        if self.box is not None:
+            ends = np.clip(ends, *self.box)
+        base = 0.0 if setup.prover is None else setup.prover.base
+        flags = flags_of(maxima, base, proof_wanted=bounds and self.graph is not None)
+        error_estimate = np.zeros(len(flags))
         optimum = Optimum(
-            found.values, setup.drift + moved, ends, np.zeros(len(flags)), found.upper_bounds, flags
+            maxima.values, setup.drift + moved, ends, error_estimate, maxima.upper_bounds, flags
         )
         optimum.add(setup.base)
-        if self.box is not None:
-            optimum.final_states = np.clip(ends, *self.box)
         return optimum
 
 
-def _followed_round_off(found: Maxima, W: Array | None) -> bool:
-    """Whether a proof ran far out along a free move, where round-off poses as gain. The search charges for that."""
+def _is_box(region: Region) -> bool:
+    """Return whether each of the region's inequalities involves only one state."""
+    if region.balls:
+        return False
+    return region.faces is None or bool((np.count_nonzero(region.faces[0], axis=1) == 1).all())
+
+
+def _at_most(count: int, columns: Array) -> Array:
+    """Return at most `count` of the columns, evenly spaced."""
+    return columns[:, :: columns.shape[1] // count + 1]
+
+
+def _followed_round_off(maxima: Maxima, W: Array | None) -> bool:
+    """Return whether a proof ran far along a move of no effort, where round-off can look like gain.
+
+    The search overcharges the effort slightly, so it can be used instead.
+    """
     if W is None or np.abs(np.linalg.eigvalsh(W)).min() > _FREE:
         return False
-    return bool((found.values == np.inf).any() or np.abs(found.v).max() > _FAR_MOVE)
+    return bool((maxima.values == np.inf).any() or np.abs(maxima.v).max() > _FAR_MOVE)
 
 
-def flags_of(found: Maxima, base: Array | float, wanted: bool) -> Array:
-    """A proof that has closed has the last word; one that was `wanted`, or tried, and has not is reported."""
-    unproven = found.upper_bounds > found.values + allowed_gap(found.values + base)
-    error_estimate = np.where(found.values == -np.inf, Flag.BLIND, Flag.UNSETTLED * found.unsettled)
-    return (
-        unproven * np.where((found.tried | wanted) & (found.values > -np.inf), Flag.OPEN, error_estimate)
-    ).astype(np.uint8)
+def flags_of(maxima: Maxima, base: Array | float, proof_wanted: bool) -> Array:
+    """Return the `Flag` of each maximum. The allowed gap is relative to its value plus `base`.
+
+    A proven value has no flag. Any other is BLIND if no finite point was found, or else OPEN if a
+    proof was tried or wanted, or else UNSETTLED if the search says so.
+    """
+    unproven = maxima.upper_bounds > maxima.values + allowed_gap(maxima.values + base)
+    unsettled = np.where(maxima.unsettled, Flag.UNSETTLED, 0)
+    search_flags = np.where(maxima.values == -np.inf, Flag.BLIND, unsettled)
+    proof_failed = (maxima.tried | proof_wanted) & (maxima.values > -np.inf)
+    flags = np.where(proof_failed, Flag.OPEN, search_flags)
+    return np.where(unproven, flags, 0).astype(np.uint8)

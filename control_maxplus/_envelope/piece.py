@@ -1,4 +1,4 @@
-"""One alternative of a payoff, with all that is known of it."""
+"""One alternative of a payoff, in the representations that the solvers need. Each is built on first use."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,20 +16,26 @@ from .forms import Form, normal_form, sum_of
 
 @dataclass(eq=False)
 class Piece:
+    """A payoff of n states. The terminal payoff is the maximum of its pieces."""
+
     payoff: Payoff
     n: int
     indivisible: bool = False  # if so, `split` leaves the quadratic terms in the rest
 
     @cached_property
     def form(self) -> Form | None:
+        """The normal form, which the exact solvers need, or None if there is none."""
         return normal_form(self.payoff, self.n)
 
     @cached_property
     def graph(self) -> Graph | None:
+        """The expression graph, which a proof needs, or None if the payoff cannot be traced."""
         payoff = self.payoff
         if isinstance(payoff, Scaled) and isinstance(payoff.inner, Expression) and payoff.factor:
             nodes = payoff.inner.graph.nodes
-            return Graph([*nodes, ("linear", ((len(nodes) - 1, payoff.factor),), payoff.offset)], self.n)
+            # One more node scales the last, which saves tracing the whole expression again.
+            scaled = ("linear", ((len(nodes) - 1, payoff.factor),), payoff.offset)
+            return Graph([*nodes, scaled], self.n)
         if isinstance(payoff, Expression):
             return payoff.graph
         try:
@@ -39,8 +45,12 @@ class Piece:
 
     @cached_property
     def split(self) -> tuple[Form, "Piece"]:
-        """The quadratic terms of a sum, which need no search, and the rest."""
-        quadratic, rest = [], []
+        """The sum of the quadratic terms, which need no search, and the rest of the payoff.
+
+        If there are no such terms, the form is zero and the rest is this piece itself.
+        """
+        quadratic = []
+        rest = []
         for term in Sum(self.payoff).pieces:
             form = normal_form(term, self.n)
             if form and form.quadratic:
@@ -49,6 +59,7 @@ class Piece:
                 rest.append(term)
         if not quadratic or self.indivisible:
             return Form(0.0, np.zeros(self.n)), self
-        return sum_of(quadratic), Piece(
-            Sum(rest) if len(rest) > 1 else rest[0] if rest else Constant(0.0), self.n
-        )
+        if not rest:
+            rest.append(Constant(0.0))
+        remainder = Sum(rest) if len(rest) > 1 else rest[0]
+        return sum_of(quadratic), Piece(remainder, self.n)

@@ -1,9 +1,9 @@
-"""A payoff with its targets, split into branches that each get the best solver that they allow."""
+"""The terminal payoff Psi and the target, and what the laws may ask about them.
 
-from collections import defaultdict
-from collections.abc import Hashable
-from dataclasses import replace
-from functools import cached_property, lru_cache, partial
+`interface.py` defines the notation, and `selection.py` chooses the solver.
+"""
+
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -15,26 +15,34 @@ from .._problem.region import FEASIBLE, Region
 from ..payoffs import Affine
 from ..payoffs._base import Constant, Payoff, Sum
 from ..payoffs._tracing import Tracer
-from .closed_form import ClosedForm, family
-from .convex import Convex
 from .decimal_form import DecimalForm, fits
-from .equalities import EqualityElimination
 from .forms import Form, alternatives
-from .interface import Batch, Optimum, Reach, Solver
-from .nonconvex import Nonconvex
+from .interface import Batch, Reach, Solver
 from .piece import Piece
-from .rows import FinalRows, moved_by
-from .secular import SecularEquation
-from .smooth import Curvature, Smooth
+from .rows import moved_by
+from .selection import select_solver
 
-_MAX_DECIMAL_WORK = 3e7  # multiplications for one centre: several seconds
-_TILT = 1e-6  # a slope that a payoff must withstand, beside the effort's curvature of 1, to count as holding
+# These constants are all heuristics.
+# The most multiplications in decimal arithmetic for one centre. More would rescue larger problems, slowly.
+_MAX_DECIMAL_WORK = 3e7
+# The slope with which `restrains` pulls. A smaller one drowns in round-off, and a larger one overcomes
+# payoffs that hold the state only weakly.
+_TILT = 1e-6
+# A move against the effort's unit curvature would be _TILT long, so one this long has run away.
+_RUNAWAY_MOVE = 0.1 / _TILT
+# The sizes, in the states' own units, at which `ignores` samples. A feature between samples is missed.
+_SAMPLE_SIZES = np.geomspace(1e-3, 1e3, 512)
+# The sizes of the probes, and the number of regions probed. More would only find a faulty function sooner.
+_PROBE_SIZES = (0.03, 0.3, 1, 1, 3, 30)
+_PROBED_REGIONS = 4
 
 
 class Terminal:
-    """All that happens at the final state. It does not depend on the horizon.
+    """A terminal payoff of n states with its target, the union of `regions`. It knows no horizon.
 
-    `typed` is the payoff as it was given, and `payoff` the same with its plain functions read.
+    `typed` is the payoff as it was given, and `payoff` is the same with its plain functions traced.
+    `budget` limits global optimisation, and `name` is what error messages call the payoff.
+    `refusal`, if given, is a reason not to trace.
     """
 
     def __init__(
@@ -46,13 +54,17 @@ class Terminal:
         name: str,
         refusal: str | None = None,
     ) -> None:
-        self.typed, self.n, self.regions, self.budget, self.name = typed, n, regions, budget, name
+        self.typed = typed
+        self.n = n
+        self.regions = regions
+        self.budget = budget
+        self.name = name
         self.targeted = not any(region.everywhere for region in regions)
         self.tracer = Tracer(refusal)
         self.payoff = self.tracer.traced(typed, self.probes) if typed._untraced else typed
 
     def with_payoff(self, typed: Payoff, refusal: str | None = None) -> "Terminal":
-        """`refusal` is a reason not to read its functions."""
+        """Return the same target with another payoff."""
         return Terminal(typed, self.n, self.regions, self.budget, self.name, refusal)
 
     @cached_property
@@ -61,18 +73,12 @@ class Terminal:
         points = _scattered(self.n)
         if not self.targeted:
             return points
-        found = []
-        for region in self.regions[:4]:
-            lower, upper = region.box(self.n)
-            bounded = np.isfinite(lower) & np.isfinite(upper)
-            middle, radius = (np.where(bounded, side, 0.0) for side in (lower / 2, upper / 2))
-            middle, radius = middle + radius, radius - middle
-            y = np.clip(np.where(bounded, middle + radius * np.sin(3 * points), points), lower, upper)
-            found.append(y[:, region.contains(y, 0 * y)])
-        return np.hstack(found)
+        inside = [_probes_in(region, points) for region in self.regions[:_PROBED_REGIONS]]
+        return np.hstack(inside)
 
     @cached_property
     def pieces(self) -> list[Piece]:
+        """The payoffs whose maximum is this one."""
         return [Piece(piece, self.n) for piece in alternatives(self.payoff, 1.0, self.n)]
 
     @cached_property
@@ -87,22 +93,28 @@ class Terminal:
         return form if form and form.quadratic else None
 
     def lifted(self, origin: Array, model: Array) -> Array:
-        """T, where the one quadratic is [e; 1]' T [e; 1] / 2 at y = origin + e. In the arithmetic of `model`."""
-        form, eye = self.quadratic, np.eye(self.n)
+        """Return T, (n + 1, n + 1), for which the payoff at y = origin + e is [e; 1]' T [e; 1] / 2.
+
+        The payoff must be one quadratic. T is in the arithmetic of `model`, float or decimal, and is
+        computed in it, since moving a square to a new origin cancels digits.
+        """
+        form = self.quadratic
         assert form is not None
-        T, slope, origin = (
-            like(np.zeros((self.n + 1, self.n + 1)), model),
-            like(form.slope, model),
-            like(origin, model),
-        )
+        slope = like(form.slope, model)
+        origin = like(origin, model)
+        T = like(np.zeros((self.n + 1, self.n + 1)), model)
         T[-1, :-1] = T[:-1, -1] = slope
         T[-1, -1] = 2 * (like(form.constant, model) + slope.dot(origin))
+        identity = np.eye(self.n)
         for square in form.squares:
-            C = like(square.outputs(eye), model)
-            C = np.column_stack([C, C.dot(origin) - like(square.centre, model)])
+            C = like(square.outputs(identity), model)
+            residual = C.dot(origin) - like(square.centre, model)
+            lifted_C = np.column_stack([C, residual])
             P = square.factor * square.P
-            P = lift_form(P) if model.dtype.kind == "O" else P
-            T += symmetric(C.T @ (P @ C if np.ndim(P) else P * C))
+            if model.dtype.kind == "O":
+                P = lift_form(P)
+            weighted = P @ lifted_C if np.ndim(P) else P * lifted_C
+            T += symmetric(lifted_C.T @ weighted)
         return T
 
     @property
@@ -113,119 +125,105 @@ class Terminal:
     def width(self) -> int:
         """About how many numbers a solver holds for each centre."""
         forms = [piece.form for piece in self.pieces if piece.form]
-        rows = (
-            len(form.hypograph.b if form.hypograph else ()) + sum(len(s.centre) for s in form.squares)
-            for form in forms
-        )
-        return (
-            self.n
-            + max(rows, default=0)
-            + max(len(region.faces[1]) if region.faces else 0 for region in self.regions)
-        )
+        rows = max((_row_count(form) for form in forms), default=0)
+        faces = max(len(region.faces[1]) if region.faces else 0 for region in self.regions)
+        return self.n + rows + faces
 
     def ignores(self, directions: Array, units: Array) -> bool:
-        """Whether moving the final state along these directions is seen to change nothing."""
+        """Return whether moving the final state along `directions`, (n, k), seems to change nothing.
+
+        The target is tested by its normals. The payoff is only sampled: it is compared at random states
+        of the target, scaled by `units`, (n,), and at the same states moved along the directions.
+        """
         if any(moved_by(A, directions).any() for region in self.regions for A in region.normals()):
             return False
-        rng, sizes = np.random.default_rng(0), np.geomspace(1e-3, 1e3, 512)
-        y = units[:, None] * rng.normal(size=(self.n, 512)) * sizes
-        y = y[:, np.any([region.contains(y, 0 * y) for region in self.regions], axis=0)]
+        rng = np.random.default_rng(0)
+        y = units[:, None] * rng.normal(size=(self.n, len(_SAMPLE_SIZES))) * _SAMPLE_SIZES
+        in_target = np.any([region.contains(y, 0 * y) for region in self.regions], axis=0)
+        y = y[:, in_target]
         if not y.size:
             y = self.probes
-        moved = y + directions @ rng.normal(size=(directions.shape[1], y.shape[1])) * np.abs(
-            y / units[:, None]
-        ).max(axis=0)
-        here, there = (probe(self.payoff._values, states, self.name)[0] for states in (y, moved))
-        return bool(np.isfinite(here).any() and np.allclose(here, there, rtol=FEASIBLE, atol=0))
+        sizes = np.abs(y / units[:, None]).max(axis=0)
+        weights = rng.normal(size=(directions.shape[1], y.shape[1]))
+        moved = y + directions @ weights * sizes
+        before = probe(self.payoff._values, y, self.name)[0]
+        after = probe(self.payoff._values, moved, self.name)[0]
+        return bool(np.isfinite(before).any() and np.allclose(before, after, rtol=FEASIBLE, atol=0))
 
     def restrains(self, reach: Reach, moves: Array, centre: Array) -> bool:
-        """Whether the payoff or the target holds the final state back along moves that cost no effort."""
+        """Return whether the payoff or the target holds the final state back along moves of no effort.
+
+        `moves` is (rank, k) and `centre` is (n,). The payoff is tilted slightly along each move, both
+        ways. If nothing holds the state, the supremum becomes infinite or its maximiser runs away.
+        """
         slopes = np.linalg.pinv(reach.L @ moves)
         for slope in (*slopes, *-slopes):
             tilted = self.with_payoff(Sum(self.payoff, Affine(_TILT * slope)))
             optimum = tilted.solver(reach).solve(Batch.at(centre[:, None]))
-            if (
-                optimum.values[0] == np.inf
-                or np.abs(moves.T @ optimum.v).max() > 0.1 / _TILT + np.abs(slopes @ centre).max()
-            ):
+            if optimum.values[0] == np.inf:
+                return False
+            distance_to_origin = np.abs(slopes @ centre).max()
+            if np.abs(moves.T @ optimum.v).max() > _RUNAWAY_MOVE + distance_to_origin:
                 return False
         return True
 
     def solver(self, reach: Reach) -> Solver:
-        branches: list[Solver] = []
-        for region in self.regions:
-            if region.equalities is None:
-                branches.append(self._branches(region, reach))
-            else:
-                rest = partial(self._branches, replace(region, equalities=None))
-                branches.append(EqualityElimination(region.equalities, reach, rest))
-        return _best_of(branches)
+        """Return a solver of the supremum in floating point."""
+        return select_solver(self.pieces, self.regions, reach, self.budget, self.name)
 
     def decimal_solvers(self, reach: Reach) -> list[DecimalForm] | None:
-        """One for each branch; None unless all have one, at a bearable cost."""
-        pairs = [
-            (piece.form or self._at_point(piece, region), region)
-            for piece in self.pieces
-            for region in self.regions
-        ]
-        if not all(form and fits(form, region) for form, region in pairs):
-            return None
-        rows = self.width - self.n
-        size = reach.L.shape[1] + max(
-            len(form.hypograph.parent) if form and form.hypograph else 0 for form, _ in pairs
-        )
-        if len(pairs) * size**2 * (size + 4 * rows) > _MAX_DECIMAL_WORK:
-            return None
-        return [DecimalForm(form, region, reach) for form, region in pairs if form]
+        """Return a solver in decimal arithmetic for each piece on each region.
 
-    def _at_point(self, piece: Piece, region: Region) -> Form | None:
-        """At a target of one state, any function is a constant."""
+        Returns None if one of them has no such solver, or if they would take too long together.
+        """
+        branches = []
+        for piece in self.pieces:
+            for region in self.regions:
+                form = piece.form or self._constant_at_point(piece, region)
+                if form is None or not fits(form, region):
+                    return None
+                branches.append((form, region))
+        graphs = [form.hypograph for form, _ in branches if form.hypograph]
+        unknowns = reach.L.shape[1] + max((len(graph.parent) for graph in graphs), default=0)
+        rows = self.width - self.n
+        # A rough count: one factorisation, and four passes over the rows at unknowns^2 each.
+        work = len(branches) * unknowns**2 * (unknowns + 4 * rows)
+        if work > _MAX_DECIMAL_WORK:
+            return None
+        return [DecimalForm(form, region, reach) for form, region in branches]
+
+    def _constant_at_point(self, piece: Piece, region: Region) -> Form | None:
+        """Return the piece as a constant if the region is one state at which it is finite, or else None."""
         lower, upper = region.box(self.n)
-        value = probe(piece.payoff._values, lower, self.name)[0][0] if (lower == upper).all() else np.inf
+        if not (lower == upper).all():
+            return None
+        value = probe(piece.payoff._values, lower, self.name)[0][0]
         return Form(value, np.zeros(self.n)) if np.isfinite(value) else None
 
-    def _branches(self, region: Region, reach: Reach) -> Solver:
-        families: dict[Hashable, list[Form]] = defaultdict(list)
-        branches: list[Solver] = []
-        for piece in self.pieces:
-            form = piece.form
-            if form and form.quadratic and region.everywhere:
-                families[family(form)].append(form)
-            else:
-                convex = form and _convex(form, region, reach)
-                branches.append(convex or Nonconvex(piece, region, reach, self.budget, self.name))
-        return _best_of([*(ClosedForm(forms, reach) for forms in families.values()), *branches])
+
+def _row_count(form: Form) -> int:
+    """Return the number of outputs in a form's squares, plus the number of rows in its hypograph."""
+    outputs = sum(len(square.centre) for square in form.squares)
+    return outputs if form.hypograph is None else outputs + len(form.hypograph.b)
 
 
 @lru_cache(maxsize=8)
 def _scattered(n: int) -> Array:
-    return np.random.default_rng(0).normal(size=(n, 6)) * [0.03, 0.3, 1, 1, 3, 30]
+    """Return a few random states of various sizes, as columns. They are the same on every call."""
+    return np.random.default_rng(0).normal(size=(n, len(_PROBE_SIZES))) * _PROBE_SIZES
 
 
-def _convex(form: Form, region: Region, reach: Reach) -> Solver | None:
-    smooth, rows = Smooth([form], reach.shift), FinalRows.of(form, region)
-    curvature = Curvature(smooth, reach.L)
-    if not curvature.concave and curvature.certain:
-        return None
-    rounds = [(*cone, None) for cone in form.cones] + [
-        (ball.C, ball.centre, ball.radius) for ball in rows.balls
-    ]
-    if len(rounds) == 1 and not form.hypograph and not len(rows.A):
-        return SecularEquation(smooth, curvature, reach.L, *rounds[0])
-    return Convex(form, region, reach)
+def _probes_in(region: Region, points: Array) -> Array:
+    """Move the points, (n, k), into the region's bounding box, and return those that lie in the region.
 
-
-def _best_of(branches: list[Solver]) -> Solver:
-    return branches[0] if len(branches) == 1 else _Best(branches)
-
-
-class _Best:
-    def __init__(self, branches: list[Solver]) -> None:
-        self.branches, self.exact = branches, all(branch.exact for branch in branches)
-
-    def solve(self, batch: Batch) -> Optimum:
-        batch = replace(batch, progress=batch.progress.share(len(self.branches)))
-        best = self.branches[0].solve(batch)
-        for branch in self.branches[1:]:
-            best.keep_better(branch.solve(batch))
-        return best
+    A sine folds each coordinate that has two bounds into its range. The others are clipped.
+    """
+    lower, upper = region.box(len(points))
+    bounded = np.isfinite(lower) & np.isfinite(upper)
+    half_lower = np.where(bounded, lower / 2, 0.0)
+    half_upper = np.where(bounded, upper / 2, 0.0)
+    middle = half_lower + half_upper
+    radius = half_upper - half_lower
+    folded = middle + radius * np.sin(3 * points)
+    y = np.clip(np.where(bounded, folded, points), lower, upper)
+    return y[:, region.contains(y, 0 * y)]
