@@ -11,16 +11,19 @@ _EVEN = 0.01  # a side that is shorter than this, once warped, is cut evenly: wa
 
 
 def _warp(distance: Array) -> Array:
+    """Compress distances: small ones are kept, and large ones grow like log(log(distance))."""
     return np.arcsinh(np.arcsinh(distance))
 
 
 @dataclass(slots=True, eq=False)
 class Boxes:
+    """The boxes low <= z <= high. The last axis of every array runs over them."""
+
     owner: Array  # the problem that each belongs to
     low: Array  # (d, count)
     high: Array
     upper_bound: Array  # nothing in the box is higher
-    gain: Array  # (d, count): about how much of the ceiling is owed to the length of each side
+    gain: Array  # (d, count): about how much of the upper bound is owed to the length of each side
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -39,30 +42,38 @@ class Boxes:
     def split(
         self, parts: int, centres: Array, scales: Array, side: Array, focus: tuple[Array, Array] | None
     ) -> "Boxes":
-        """Cut each box along its side. The cuts are even near its problem's centre, and ever wider far from it.
+        """Cut each box into `parts` along its `side`, (count,). The parts cover it and inherit its bound.
 
-        So a box as wide as floating point needs no bounds from the user, and is down to size in a few rounds.
-        `focus` holds a point and a length for each box. In a box of ordinary size the cuts crowd about that point.
+        A side that is longer than its entry of `scales`, (d,), is cut evenly in the warped distance from
+        `centres`, (d, problems). So a box as wide as floating point is down to size in a few rounds.
+        `focus` holds a point (d, count) and a length (count,), and the cuts of other boxes crowd about it.
+        The gain of a cut side is divided by parts^2, since the centred form's excess is quadratic in it.
         """
         each = np.arange(len(self))
-        low, high = self.low[side, each], self.high[side, each]
-        shares, scale = np.arange(parts + 1) / parts, scales[side]
+        low = self.low[side, each]
+        high = self.high[side, each]
+        shares = np.arange(parts + 1) / parts
+        scale = scales[side]
         cuts = low[:, None] + (high - low)[:, None] * shares
         if focus is not None:
-            centre, fine = focus[0][side, each][:, None], (scale * focus[1])[:, None]
+            centre = focus[0][side, each][:, None]
+            fine = (scale * focus[1])[:, None]
             first, last = np.arcsinh((cuts[:, ::parts] - centre) / fine).T[:, :, None]
             cuts = np.where(last - first > 1, centre + fine * np.sinh(first + (last - first) * shares), cuts)
         wide = np.flatnonzero(high - low > scale)
         if wide.size:
-            centre, scale = centres[side[wide], self.owner[wide]][:, None], scale[wide, None]
+            centre = centres[side[wide], self.owner[wide]][:, None]
+            scale = scale[wide, None]
             first, last = (_warp((end[wide, None] - centre) / scale) for end in (low, high))
             spread = centre + scale * np.sinh(np.sinh(first + (last - first) * shares))
             cuts[wide] = np.where(last - first > _EVEN, spread, cuts[wide])
-        cuts[:, 0], cuts[:, -1] = low, high
+        cuts[:, 0] = low
+        cuts[:, -1] = high
         cuts = np.minimum(np.maximum(cuts, low[:, None]), high[:, None])
 
         children = Boxes(*(array.repeat(parts, axis=-1) for array in self._arrays()))
         where = side.repeat(parts), np.arange(len(children))
-        children.low[where], children.high[where] = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
+        children.low[where] = cuts[:, :-1].ravel()
+        children.high[where] = cuts[:, 1:].ravel()
         children.gain[where] /= parts**2
         return children

@@ -1,4 +1,18 @@
-"""A proof of the global maximum of an objective whose function is a graph, by interval branch and bound."""
+"""A proof of the global maximum of a traced objective, by interval branch and bound.
+
+Each problem of a batch starts with one box, and keeps the best value found at any point. A round cuts the
+boxes in the queue, bounds the parts (see `relaxation.py`), and tries two points in each part. A box leaves
+the queue when its bound is within the tolerance of the best value, when it cannot be cut, or when the
+budget or the memory runs out.
+
+However a box leaves, its bound is recorded. The boxes in the queue and those that have left always cover
+the first box, so at the end
+
+    best value  <=  maximum over the first box  <=  max(best value, largest recorded bound).
+
+The order of the boxes, the cuts and the budgets therefore decide only how far apart the two sides are.
+The caller compares that distance with `allowed_gap`. The first box extends to where a gain counts as unbounded.
+"""
 
 from dataclasses import dataclass
 
@@ -16,16 +30,18 @@ from .search.points import Points
 
 # The gap that a proof closes, relative to max(1, |value|). Costs are twice our values, and are promised 1e-6.
 GAP = 4e-7
-_BOXES = 400_000  # bounded for each problem, at an effort of 1: about a second for a small graph
-_LARGE_GRAPH = 60  # nodes. A larger graph gets fewer boxes, so that a proof takes no longer to fail
-_ROUND = 320  # boxes that a round can bound for little more than NumPy's overhead
-_NUMBERS = 2**22  # held at once, in the queue and again in a round: 32 MB
-_EASY = 1200  # boxes. A problem that needs more is worth bounds that cost three times as much
-_FINEST = 10  # times the root of the gap: a box this small at a smooth peak is about to close
-_GOLDEN = 0.381966  # a share of a box that no round number falls on
-_NEARBY = 1e-9  # relative: clear of the round-off about a point, and too close to change a value
-_STATES = 512  # proved together
-_SMALLEST_GAP = 1e-15  # for a problem whose values are all zero
+# The rest are heuristics, which trade time against proofs left open. None can make a bound invalid.
+_BOXES = 400_000  # The boxes that may be bounded for each problem, at an effort of 1.
+_LARGE_GRAPH = 60  # A graph of more nodes gets fewer boxes, so that its proof takes no longer to fail.
+_ROUND = 320  # A round of fewer boxes is mostly NumPy's overhead, so boxes are cut into about this many.
+_NUMBERS = 2**22  # The floats held in the queue, and again in a round: 32 MB.
+_EASY = 1200  # After this many boxes, both sides of a kink are bounded, which costs three times as much.
+_FINEST = 10  # Near a smooth peak, a box of about this many times the root of the gap is close to closing.
+_GOLDEN = 0.381966  # The golden section of a box, which is unlikely to be a special point of the function.
+_NEARBY = 1e-9  # A relative step that clears the round-off about a point, but hardly changes a value.
+_STATES = 512  # The problems that share one queue.
+_SMALLEST_GAP = 1e-15  # This keeps the tolerance positive where the value and the move are zero.
+_TIGHT_PART = 50  # The tighter tolerance may use one part in this many of the budget.
 
 
 @dataclass(eq=False)
@@ -35,6 +51,7 @@ class Proof:
 
 
 def allowed_gap(totals: Array) -> Array:
+    """Return how far an upper bound may lie above each of these values in a closed proof."""
     return GAP * np.maximum(1.0, np.where(np.isfinite(totals), np.abs(totals), 1.0))
 
 
@@ -44,8 +61,15 @@ class BranchAndBound:
     def __init__(
         self, graph: Graph, region: Region, objective: Objective, base: Array, effort: float
     ) -> None:
-        self.objective, self.base, self.model = objective, base, Relaxation(graph, region, objective)
-        nodes, d = len(self.model.graph.nodes), objective.d
+        """Prepare proofs for `objective`, whose function is `graph`, within `region`.
+
+        `effort` scales the budget of boxes. A round holds about 2 d + 5 floats for each node and box.
+        """
+        self.objective = objective
+        self.base = base
+        self.model = Relaxation(graph, region, objective)
+        nodes = len(self.model.graph.nodes)
+        d = objective.d
         rows = len(self.model.faces) + (0 if objective.cuts is None else len(objective.cuts.offsets))
         self.budget = effort * _BOXES * min(1.0, _LARGE_GRAPH / (nodes + rows))
         self.round = max(64, min(2**14, _NUMBERS // ((2 * d + 5) * (nodes + 2 * rows))))
@@ -53,49 +77,63 @@ class BranchAndBound:
         self.gap = 0.0  # an absolute gap that will do, where the caller has one
 
     def prove(self, states: Array, known: Points | None = None) -> Proof:
-        """`known` holds points to beat."""
-        objective, count = self.objective, self.objective.centres.shape[1]
+        """Return the best points and the upper bounds of the problems whose indices are `states`.
+
+        `known` holds points that were found already. They let boxes be discarded sooner.
+        """
+        objective = self.objective
+        count = self.objective.centres.shape[1]
         self.moves = objective.origin(np.arange(count)).copy()
-        self.values, self.steps = np.full(count, -np.inf), np.ones(count)
+        self.values = np.full(count, -np.inf)
+        self.steps = np.ones(count)
         self.values[states] = objective.values(self.moves[:, states, None], states)[:, 0]
         if known is not None:
             known = known.best(count)
             known = known[known.value > self.values[known.owner]]
-            self.values[known.owner], self.moves[:, known.owner] = known.value, known.v
-        self.upper_bounds, self.spent = np.full(count, -np.inf), np.zeros(count)
+            self.values[known.owner] = known.value
+            self.moves[:, known.owner] = known.v
+        self.upper_bounds = np.full(count, -np.inf)
+        self.spent = np.zeros(count)
         for block in chunks(len(states), _STATES):
             self._exhaust(self._domain(states[block]))
         values = self.values[states]
-        steps = np.minimum(self.steps[states], 10 * np.sqrt(self._tolerance(states)))
+        steps = np.minimum(self.steps[states], _FINEST * np.sqrt(self._tolerance(states)))
         return Proof(
             Points.rough(states, self.moves[:, states], values, steps),
             np.maximum(self.upper_bounds[states], values),
         )
 
     def _domain(self, states: Array) -> Boxes:
-        """Out to the effort beyond which a gain counts as unbounded."""
+        """Return the first box of each problem. It reaches well past FAR, so that `runs_away` can fire."""
         model = self.model
         centres = np.clip(model.centres[:, states], model.low[:, states], model.high[:, states])
         reach = 4 * FAR * model.scales[:, None]
-        low, high = (
-            np.maximum(model.low[:, states], centres - reach),
-            np.minimum(model.high[:, states], centres + reach),
-        )
+        low = np.maximum(model.low[:, states], centres - reach)
+        high = np.minimum(model.high[:, states], centres + reach)
         return Boxes(
             states, low, np.maximum(high, low), np.full(len(states), np.inf), np.full(low.shape, np.inf)
         )
 
     def _tolerance(self, owner: Array) -> Array:
-        """Tighter than promised where the values are small, for as long as that is cheap."""
+        """Return how far above the best value a box's bound may be when it is discarded.
+
+        The promised gap is absolute for values below 1. A relative one is used for as long as that is cheap.
+        """
         values = self.values[owner]
         promised = allowed_gap(values + self.base[owner])
         own = GAP * (np.abs(values) + squared_norm(self.moves.take(owner, axis=1))) + _SMALLEST_GAP
-        return np.maximum(
-            np.where(self.spent[owner] < self.budget / 50, np.minimum(promised, own), promised), self.gap
-        )
+        cheap = self.spent[owner] < self.budget / _TIGHT_PART
+        tolerance = np.where(cheap, np.minimum(promised, own), promised)
+        return np.maximum(tolerance, self.gap)
 
     def _exhaust(self, queue: Boxes) -> None:
-        states, capacity = queue.owner, _NUMBERS // (3 * self.objective.d + 2)
+        """Cut and bound the boxes until none is left, recording the bound of each as it leaves.
+
+        A box stays while its bound exceeds its problem's `bar`, and some side is worth cutting. The bar is
+        infinite for a problem that has spent its budget or is seen to be unbounded.
+        """
+        states = queue.owner
+        capacity = _NUMBERS // (3 * self.objective.d + 2)
         bar = np.zeros(len(self.values))
         while len(queue):
             self.objective.progress.advance()
@@ -115,12 +153,16 @@ class BranchAndBound:
             queue = queue[np.flatnonzero(live)]
 
     def _close(self, boxes: Boxes, which: Array) -> None:
-        """However a box leaves the queue, its ceiling stays on record."""
+        """Record the bounds of boxes that leave the queue. The proof is valid only if all pass here."""
         np.maximum.at(self.upper_bounds, boxes.owner[which], boxes.upper_bound[which])
 
     def _branch(self, boxes: Boxes) -> Boxes:
-        """A few boxes are cut many ways at once, since a round costs the same."""
-        model, d = self.model, self.objective.d
+        """Return parts that cover the boxes, cutting the sides that contribute most to each bound.
+
+        A short queue is cut along several sides and into many parts, since a small round costs no less.
+        """
+        model = self.model
+        d = self.objective.d
         children = min(_ROUND, self.round) / len(boxes)
         cuts = max(1, min(d, int(np.log2(max(children, 1)))))
         parts = min(64, max(2, int(children ** (1 / cuts))))
@@ -128,7 +170,8 @@ class BranchAndBound:
         for _ in range(cuts):
             gain = boxes.gain
             if not gain.max() < np.inf:  # no slope to go by: take the longest side, counted in doublings
-                centres, scales = model.centres.take(boxes.owner, axis=1), model.scales[:, None]
+                centres = model.centres.take(boxes.owner, axis=1)
+                scales = model.scales[:, None]
                 lengths = np.arcsinh((boxes.high - centres) / scales) - np.arcsinh(
                     (boxes.low - centres) / scales
                 )
@@ -143,6 +186,10 @@ class BranchAndBound:
         return best, _FINEST * np.sqrt(allowed_gap(self.values[owner]))
 
     def _bounded(self, boxes: Boxes) -> Boxes:
+        """Set the bound and the gains of each box, try its two points, and charge it to the budget.
+
+        A side with no float strictly inside it gets no gain, since it cannot be cut.
+        """
         bounds = self.model.bound(boxes)
         middle = (boxes.low + boxes.high) / 2
         splittable = (boxes.low < middle) & (middle < boxes.high)
@@ -156,7 +203,11 @@ class BranchAndBound:
         return boxes
 
     def _take_sides(self, boxes: Boxes, bounds: BoxBounds) -> None:
-        """Bound each side of a kink or a jump by itself. A slanted one then costs no more boxes than a smooth peak."""
+        """Tighten `bounds` by bounding each side of a kink or a jump by itself.
+
+        The two sides cover the box, so the larger of their bounds holds on all of it. Each side is smooth
+        at that kink, so a slanted kink then needs about as few boxes as a smooth peak.
+        """
         above, below = (self.model.bound(boxes, side) for side in (1, -1))
         upper_bound = np.maximum(above.upper_bound, below.upper_bound)
         gain = np.where(above.upper_bound > below.upper_bound, above.gain, below.gain)
@@ -167,8 +218,13 @@ class BranchAndBound:
         self.spent += 2 * np.bincount(boxes.owner, minlength=len(self.spent))
 
     def _try(self, z: Array, values: Array, boxes: Boxes) -> None:
-        """Two points of each box: keep any that is the best so far."""
-        model, owner = self.model, np.concatenate([boxes.owner, boxes.owner])
+        """Keep any of the points z, (d, 2 count), that is the best so far for its problem.
+
+        There are two for each box. Values of NaN or inf are not trusted: up to eight are evaluated again
+        by the objective, and the others are dropped, which cannot affect an upper bound.
+        """
+        model = self.model
+        owner = np.concatenate([boxes.owner, boxes.owner])
         # The objective tells overflow from a function that is undefined or infinite.
         if not values.max() < np.inf:
             odd = np.flatnonzero(~(values < np.inf))
@@ -185,6 +241,7 @@ class BranchAndBound:
         if better.size:
             np.maximum.at(self.values, owner[better], values[better])
             better = better[values[better] == self.values[owner[better]]]
-            box, owner = better % len(boxes), owner[better]
+            box = better % len(boxes)
+            owner = owner[better]
             self.moves[:, owner] = model.moves(z[:, better], owner)
             self.steps[owner] = np.sqrt(squared_norm(model.back @ (boxes.high[:, box] - boxes.low[:, box])))

@@ -17,6 +17,13 @@ from .search.warm_starts import WarmStarts
 
 FEW = 64  # states. Up to this many are all proven; in a larger batch, those that are searched in full
 _BRINK = 1e-6  # of a state's scale: a climb that is stopped by an edge ends closer to it than this
+# Heuristics of the test for unboundedness. A linear gain g |v| against the surcharge alone peaks where the
+# value is SURCHARGE |v|^2 / 2. This factor leaves a margin over that: a larger one would catch finite peaks.
+_SURCHARGE_FACTOR = 100
+_LEAST_VALUE = 1e-4  # This keeps a short move from counting where all the values are near zero.
+# Far out along a ray, the objective must exceed this multiple of the best value by this much.
+_FAR_FACTOR = 10
+_FAR_GAIN = 1e6
 
 
 @dataclass(eq=False)
@@ -33,9 +40,15 @@ class Maxima:
 def maximize(
     objective: Objective, budget: Budget, prover: BranchAndBound | None = None, bounds: bool = False
 ) -> Maxima:
-    """With `bounds`, every state gets a proof, and its point need only be as good as the proof."""
+    """Return the global maximum of the objective for each state of its batch.
+
+    Without a `prover` all are searched. With one, a small batch in few dimensions is proven outright.
+    In a large batch, proofs supply starting points for the states that are searched in full.
+    With `bounds`, every state gets a proof, and its point need only be as good as the proof.
+    """
     count = objective.centres.shape[1]
-    everyone, no = np.arange(count), np.zeros(count, bool)
+    everyone = np.arange(count)
+    no = np.zeros(count, bool)
     moves, start = objective.attained(objective.origin(everyone), everyone)
     if objective.d == 0:
         objective.progress.advance(count)
@@ -58,16 +71,23 @@ def maximize(
 
 
 def _prove(prover: BranchAndBound, states: Array, found: Maxima, known: Points | None = None) -> Points:
+    """Prove these states, write their upper bounds into `found`, and return their best points."""
     proof = prover.prove(states, known)
-    found.upper_bounds[states], found.tried[states] = proof.upper_bounds, True
+    found.upper_bounds[states] = proof.upper_bounds
+    found.tried[states] = True
     return proof.best
 
 
 def _proven(
     search: Multistart, prover: BranchAndBound, budget: Budget, found: Maxima, polished: bool
 ) -> Points:
-    """The proof replaces the search. Only where it does not close, or has many dimensions, does that help."""
-    objective, count = search.objective, len(search.top)
+    """Return the best point of each state, by a proof of them all.
+
+    A search helps before the proof if there are many dimensions, and after it where it did not close.
+    If `polished`, each point is then climbed to its peak, since the proof stops within its gap.
+    """
+    objective = search.objective
+    count = len(search.top)
     known = WarmStarts(search, budget).solve() if objective.d > DENSE else None
     best = _prove(prover, np.arange(count), found, known)
     if known is None:
@@ -89,6 +109,10 @@ def _proven(
 
 
 def _record(search: Multistart, best: Points, start: Array, found: Maxima) -> None:
+    """Write the best points into `found`, with the value inf where the objective is unbounded.
+
+    `start` holds the value at each state's starting point.
+    """
     objective = search.objective
     unbounded = _unbounded(objective, best, start[best.owner])
     found.values[best.owner[unbounded]] = np.inf
@@ -105,15 +129,22 @@ def _record(search: Multistart, best: Points, start: Array, found: Maxima) -> No
 
 
 def _unbounded(objective: Objective, best: Points, start: Array) -> Array:
-    length, value = squared_norm(best.v), best.value
+    """Return which of the points suggest that their objective has no upper bound.
+
+    This is a heuristic. A point counts if it has run away, if only the search's surcharge on effort can
+    have stopped it, or if it is no smooth peak and the objective is far higher far out along its ray.
+    """
+    length = squared_norm(best.v)
+    value = best.value
     unbounded = runs_away(best.v, value)
     if objective.regularization is None:  # a gain that only the surcharge on effort has brought to a stop
-        unbounded |= (value > start) & (100 * SURCHARGE * length > np.abs(value) + np.abs(start) + 1e-4)
+        size = np.abs(value) + np.abs(start) + _LEAST_VALUE
+        unbounded |= (value > start) & (_SURCHARGE_FACTOR * SURCHARGE * length > size)
     # A climb along a narrow ridge may tire long before it is far out.
     tired = np.flatnonzero(~best.smooth & ~unbounded & (length > 0))
     if tired.size:
         far = objective.values(
             (best.v[:, tired] * FAR / np.sqrt(length[tired]))[:, :, None], best.owner[tired]
         )
-        unbounded[tired] = far[:, 0] > 10 * np.abs(value[tired]) + 1e6
+        unbounded[tired] = far[:, 0] > _FAR_FACTOR * np.abs(value[tired]) + _FAR_GAIN
     return unbounded
