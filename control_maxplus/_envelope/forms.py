@@ -221,17 +221,19 @@ def _of_output(form: Form, C: Array) -> Form:
 
 def _together(parts: list[Hypograph]) -> Hypograph:
     """Return the sum of the hypographs: their rows and variables side by side, renumbered."""
-    rows = np.cumsum([0, *(len(p.b) for p in parts)])
-    variables = np.cumsum([0, *(len(p.parent) for p in parts)])
-    return Hypograph(
-        np.vstack([part.A for part in parts]),
-        np.concatenate([part.b for part in parts]),
-        np.concatenate([part.owner + first for part, first in zip(parts, variables, strict=False)]),
-        np.concatenate(
-            [np.where(p.parent < 0, -1, p.parent + first) for p, first in zip(parts, rows, strict=False)]
-        ),
-        np.concatenate([part.curvature for part in parts]),
-    )
+    owners = []
+    parents = []
+    first_row = 0
+    first_variable = 0
+    for part in parts:
+        owners.append(part.owner + first_variable)
+        parents.append(np.where(part.parent < 0, -1, part.parent + first_row))
+        first_row += len(part.b)
+        first_variable += len(part.parent)
+    A = np.vstack([part.A for part in parts])
+    b = np.concatenate([part.b for part in parts])
+    curvature = np.concatenate([part.curvature for part in parts])
+    return Hypograph(A, b, np.concatenate(owners), np.concatenate(parents), curvature)
 
 
 def sum_of(forms: list[Form]) -> Form:
@@ -260,8 +262,10 @@ def _merged(form: Form) -> Form:
     signs = np.sign([P.trace() for P, _ in terms])
     hessians, pulls = map(np.array, zip(*terms, strict=True))
     metric = np.tensordot(signs, hessians, 1)
-    unit = np.sqrt(np.abs(metric.diagonal())) + (metric.diagonal() == 0)
-    centre = np.linalg.lstsq(metric / np.outer(unit, unit), signs @ pulls / unit, rcond=None)[0] / unit
+    diagonal = metric.diagonal()
+    unit = np.where(diagonal == 0, 1.0, np.sqrt(np.abs(diagonal)))
+    scaled_metric = metric / np.outer(unit, unit)
+    centre = np.linalg.lstsq(scaled_metric, signs @ pulls / unit, rcond=None)[0] / unit
     constant = form.constant
     slope = 0 * form.slope
     for square, C in zip(form.squares, outputs, strict=True):
@@ -284,15 +288,14 @@ def _least(forms: list[Form]) -> Form | None:
         return None
     slopes = np.array([form.slope for form in forms])
     constants = np.array([form.constant for form in forms])
-    graph = _together(
-        [Hypograph(slopes, constants, np.zeros(len(forms), int), np.array([-1]), np.zeros(1)), *parts]
-    )
-    rows = np.concatenate(
-        [[-1], *([i] * len(f.hypograph.parent) for i, f in enumerate(forms) if f.hypograph)]
-    )
-    return Form(
-        0.0, 0 * slopes[0], hypograph=replace(graph, parent=np.where(graph.parent < 0, rows, graph.parent))
-    )
+    root = Hypograph(slopes, constants, np.zeros(len(forms), int), np.array([-1]), np.zeros(1))
+    graph = _together([root, *parts])
+    row_of_variable = [-1]
+    for row, form in enumerate(forms):
+        if form.hypograph is not None:
+            row_of_variable += [row] * len(form.hypograph.parent)
+    parent = np.where(graph.parent < 0, row_of_variable, graph.parent)
+    return Form(0.0, 0 * slopes[0], hypograph=replace(graph, parent=parent))
 
 
 def outputs_of(f: Payoff) -> tuple[Payoff, Array | None]:

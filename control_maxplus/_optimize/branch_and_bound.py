@@ -141,7 +141,8 @@ class BranchAndBound:
             if 2 * len(queue) > self.round:  # the most promising go first
                 order = np.argsort(self.values[queue.owner] - queue.upper_bound)
                 self._close(queue, order[capacity:])
-                queue, waiting = queue[order[: self.round // 2]], queue[order[self.round // 2 : capacity]]
+                waiting = queue[order[self.round // 2 : capacity]]
+                queue = queue[order[: self.round // 2]]
             queue = self._bounded(self._branch(queue))
             if waiting is not None:
                 queue += waiting
