@@ -38,13 +38,13 @@ EFFORTS = [None, np.array([[2.0, 1], [1, 1]]), np.diag([1.0, -3])]
 @pytest.mark.parametrize(("function", "W"), [(f, W) for f in (ripples, plane) for W in EFFORTS])
 def test_no_point_of_a_box_exceeds_its_bound(function, W):
     objective = objective_of(function, W)
-    relaxation = Relaxation(objective.function, Region(), objective)
     rng = np.random.default_rng(0)
     low = rng.normal(size=(2, 200))
     width = np.geomspace(1e-3, 3, 200)
     owner = np.zeros(200, int)
     boxes = Boxes(owner, low, low + width, np.full(200, np.inf), np.ones((2, 200)))
     with np.errstate(all="ignore"):
+        relaxation = Relaxation(objective.function, Region(), objective)
         bound = relaxation.bound(boxes).upper_bound
     assert np.isfinite(bound).all()
     # These points crowd toward the corners, but stay far enough inside to be clear of round-off.
