@@ -10,28 +10,46 @@ from .normalize import affine_of
 from .tape import Untraceable
 from .trace import trace
 
-_AGREEMENT = 1e-11  # of the terms: thousands of round-offs, and far below any bend that matters
+# The residual allowed, as a share of the terms: 45,000 eps. It is a heuristic. A smaller one could refuse a long
+# affine formula for its round-off, and a larger one would pass more curvature.
+_AGREEMENT = 1e-11
+# The units of the argument are unknown, so two points are tried in each of 16 decades.
+_SIZES = np.logspace(-8, 8, 33)
 
 
 def linearize(function: Callable[[Array], Any], n: int) -> tuple[Array, Array] | None:
-    """The matrix and the offset; None if the function is not affine, or cannot be called on n numbers.
+    """Return the matrix (rows, n) and the offset (rows,) with function(z) = matrix @ z + offset.
 
-    A function that can be read is judged by its graph. Any other is fitted, and tried over 16 decades.
+    Returns None if the function is not affine, or cannot be called on n numbers. A function that can be traced
+    is judged by its graph. Any other is fitted at the origin and the unit vectors, and so only sampled.
+    Either way, the result is compared with the function at random points of sizes from 1e-8 to 1e8.
     """
+
+    def call(z: Array) -> Array:
+        return np.asarray(function(z.copy()), float).ravel()
+
     try:
-        call = lambda z: np.asarray(function(z.copy()), float).ravel()
         try:
-            found = affine_of(trace(function, n, None), n)
+            candidate = affine_of(trace(function, n, None), n)
         except Untraceable:
             offset = call(np.zeros(n))
-            found = np.array([call(unit) - offset for unit in np.eye(n)]).T, offset
-        if found is None:
-            return None
-        matrix, offset = found
-        for z in np.random.default_rng(0).normal(size=(33, n)) * np.logspace(-8, 8, 33)[:, None]:
-            size = np.abs(matrix) @ np.abs(z) + np.abs(offset) * (1 + np.abs(z).sum())
-            if not (np.abs(call(z) - matrix @ z - offset) <= _AGREEMENT * size).all():
-                return None
-        return found
+            columns = [call(unit) - offset for unit in np.eye(n)]
+            candidate = np.array(columns).T, offset
+        if candidate is not None and _matches(call, *candidate):
+            return candidate
     except Exception:
-        return None
+        pass
+    return None
+
+
+def _matches(function: Callable[[Array], Array], matrix: Array, offset: Array) -> bool:
+    """Return whether the function equals matrix @ z + offset, but for round-off, at one z of each size."""
+    directions = np.random.default_rng(0).normal(size=(len(_SIZES), matrix.shape[1]))
+    for z in directions * _SIZES[:, None]:
+        # A fitted column carries the round-off of the offset, which z then multiplies.
+        offset_terms = np.abs(offset) * (1 + np.abs(z).sum())
+        terms = np.abs(matrix) @ np.abs(z) + offset_terms
+        residual = np.abs(function(z) - matrix @ z - offset)
+        if not (residual <= _AGREEMENT * terms).all():
+            return False
+    return True

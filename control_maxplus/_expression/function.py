@@ -1,6 +1,7 @@
 """A user's plain function, called on many states at once whether or not it is vectorised."""
 
 import dis
+import math
 from collections.abc import Callable
 from contextvars import ContextVar
 from types import TracebackType
@@ -16,8 +17,16 @@ from .tape import math_calls
 # While `probe` runs: the list in which failures of floating-point range are noted.
 _range_failures: ContextVar[list[Any] | None] = ContextVar("range_failures", default=None)
 
-_AGREEMENT = 1e-11  # relative: what a different order of operations may change, with a margin
-_NUDGE = 1e-14  # a few dozen round-offs
+# The next four are heuristics for when two evaluations differ only by round-off. If they are too strict, a sound
+# function loses its vectorised calls or its graph. If they are too lax, a wrong batch or graph is believed.
+_AGREEMENT = 1e-11  # The gap allowed as a share of the value: 45,000 eps.
+_NUDGE = 1e-14  # The round-off assumed in a state, or in the largest term of a sum: 45 eps.
+_NUDGED_STATES = 8  # How many random states measure the effect of that round-off.
+_SENSITIVITY_MARGIN = 30  # The gap may be this many times the largest effect measured.
+
+# The width of the first vectorised call. It is small because x.T @ P @ x would be count x count. For a function
+# of this many states one more is taken, since a square batch can broadcast along the wrong axis without an error.
+_TRIAL_STATES = 7
 
 
 class Undefined(ArgumentError):
@@ -33,23 +42,33 @@ class BatchFunction:
     """
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
-        self.function, self.name = function, name
+        self.function = function
+        self.name = name
         self._vectorised: bool | None = None
 
     def __call__(self, x: Array) -> Array:
+        """Return the values, of shape (count,), at the columns of x, of shape (n, count).
+
+        The first batch that is larger than a trial decides whether the function is vectorised.
+        """
         n, count = x.shape
-        if self._vectorised is None and count > 8:
-            # Few columns, since x.T @ P @ x is count x count; and not n of them, which could broadcast.
-            trial = x[:, np.linspace(0, count - 1, 8 if n == 7 else 7).astype(int)]
-            self._vectorised = self._together(trial, everywhere=True) is not None
-        if self._vectorised and count > 2:
-            values = self._together(x, everywhere=False)
+        if self._vectorised is None and count > _TRIAL_STATES + 1:
+            width = _TRIAL_STATES + 1 if n == _TRIAL_STATES else _TRIAL_STATES
+            columns = np.linspace(0, count - 1, width).astype(int)
+            self._vectorised = self._vectorised_call(x[:, columns], check_all=True) is not None
+        if self._vectorised and count > 2:  # Checking a smaller batch would cost more calls than it saves.
+            values = self._vectorised_call(x, check_all=False)
             if values is not None:
                 return values
             self._vectorised = False
         return np.fromiter(map(self._one, np.array(x.T, order="C")), float, count)
 
-    def _together(self, x: Array, everywhere: bool) -> Array | None:
+    def _vectorised_call(self, x: Array, check_all: bool) -> Array | None:
+        """Return the values from one call on all of x, or None if it fails or disagrees with single calls.
+
+        Unless `check_all`, three states are compared: those of the largest and the smallest value, which an
+        optimiser would pick, and an arbitrary one away from the ends and the middle of the batch.
+        """
         count = x.shape[1]
         try:
             values = np.asarray(self.function(x.copy()))
@@ -58,29 +77,37 @@ class BatchFunction:
         if values.size != count or values.dtype.kind not in "biuf":
             return None
         values = values.astype(float).ravel()
-        sample = range(count) if everywhere else (values.argmax(), values.argmin(), count * 5 // 13)
+        sample = range(count) if check_all else (values.argmax(), values.argmin(), count * 5 // 13)
         return values if all(self.agrees(x[:, i], values[i]) for i in sample) else None
 
     def agrees(self, state: Array, value: float, terms: Callable[[Array], float] | None = None) -> bool:
-        """Whether another way to compute the function, which gave `value`, is the same but for round-off."""
+        """Return whether `value`, computed in another way, is the function's at `state` but for round-off.
+
+        The gap may be small beside the value, or beside terms(state), the largest term that cancels in it, or
+        comparable with what round-off in the state does to the function. The cheapest test comes first.
+        """
         single = self._one(state.copy())
         gap = abs(single - value)
-        if (
-            single == value
-            or gap <= _AGREEMENT * abs(single) < np.inf
-            or (single != single and value != value)
-        ):
+        if single == value or gap <= _AGREEMENT * abs(single) < np.inf:
+            return True
+        if math.isnan(single) and math.isnan(value):
             return True
         if terms is not None and gap <= _NUDGE * terms(state):
             return True
-        # On the edge of a jump, or deep in a sine, the order of a sum is enough to part the two.
-        nudges = 1 + _NUDGE * np.random.default_rng(0).normal(size=(8, len(state)))
+        # At a jump, or in the sine of a large number, the order of a sum is enough to change the value.
+        nudges = 1 + _NUDGE * np.random.default_rng(0).normal(size=(_NUDGED_STATES, len(state)))
         nearby = [self._one(state * nudge) for nudge in nudges]
+        least_change = gap / _SENSITIVITY_MARGIN
         return any(
-            other == value or (other != single and abs(other - single) >= gap / 30) for other in nearby
+            other == value or (other != single and abs(other - single) >= least_change) for other in nearby
         )
 
     def _one(self, state: Array) -> float:
+        """Return the value at one state, of shape (n,).
+
+        During a probe, an arithmetic error or a domain error of the math module is noted and gives NaN.
+        Any other error is raised, with a note that names the function and the state.
+        """
         try:
             try:
                 value = self.function(state)
@@ -104,7 +131,10 @@ class BatchFunction:
 
 
 def _is_domain_error(error: Exception) -> bool:
-    """As from math.log, after math.exp has underflowed to zero: a plain ValueError that no code raised itself."""
+    """Return whether the error seems to come from the math module, as from math.log after an underflow to zero.
+
+    That is a plain ValueError, from code that uses the module, and not from a `raise` statement.
+    """
     last = error.__traceback__
     while last is not None and last.tb_next is not None:
         last = last.tb_next

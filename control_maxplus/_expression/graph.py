@@ -1,12 +1,28 @@
 """A function as an expression graph in normal form: linear combinations of nonlinear nodes.
 
-A node is a tuple, and its operands are indices of earlier nodes:
+A graph is a list of nodes, and the last one is its result. A node is a tuple that begins with its kind.
+Below, a, b, c and d are operands: the indices of earlier nodes, standing for their values.
 
-    ("var", i)                                  ("linear", ((operand, factor), ...), constant)
-    ("multiply", a, b)   ("power", a, number)   ("max", a, b, ...)   (NumPy's name, a[, b])
-    ("positive", a)      ("nonnegative", a)     ("zero", a)   ("not", c)   ("and", c, d)   ("where", c, a, b)
+    ("var", i)                          entry i of the argument
+    ("linear", ((a, k), ...), k0)       k0 + k a + ..., for numbers k and k0. With no terms, it is a constant.
+    ("multiply", a, b)                  a b
+    ("power", a, p)                     a**p, for a number p. Roots and quotients are powers too.
+    ("max", a, b, ...)                  the largest operand. A minimum is -max(-a, -b, ...).
+    (name, a)                           NumPy's function of that name, from `symbols.ELEMENTARY`
+    ("arctan2", a, b)                   NumPy's arctan2
+    ("logaddexp", a, b)                 log(exp(a) + exp(b))
+    ("where", c, a, b)                  a where the condition c holds, and b elsewhere
 
-The last row's conditions are 1 or 0.
+A condition has the value 1 where it holds, and 0 elsewhere:
+
+    ("positive", a)                     a > 0
+    ("nonnegative", a)                  a >= 0
+    ("zero", a)                         a == 0
+    ("not", c)                          c does not hold
+    ("and", c, d)                       both hold
+
+`normalize.py` builds a graph from the raw operations of a trace. A new kind of node needs a value in `apply`
+and a rule in `intervals.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,9 +45,15 @@ _CONDITIONS: dict[str, Callable[..., Any]] = {
 
 
 def operands(node: Node) -> Sequence[int]:
-    if node[0] == "linear":
+    """Return the indices of the nodes on which this one depends directly."""
+    kind = node[0]
+    if kind == "linear":
         return [index for index, _ in node[1]]
-    return () if node[0] == "var" else node[1:2] if node[0] == "power" else node[1:]
+    if kind == "var":
+        return ()
+    if kind == "power":
+        return node[1:2]
+    return node[1:]
 
 
 def renumbered(node: Node, new: Any) -> Node:
@@ -43,14 +65,20 @@ def renumbered(node: Node, new: Any) -> Node:
 
 
 def apply(node: Node, values: Any) -> Any:
-    """A node's value, from those of the nodes before it. They may be arrays or symbols."""
+    """Return a node's value, where values[i] is that of node i. They may be numbers, arrays or symbols.
+
+    The node must not be a variable. Multiplying by 1.0 turns a condition's Boolean into a number.
+    """
     kind = node[0]
     if kind == "linear":
         total = None
         for index, factor in node[1]:
             term = values[index] if factor == 1 else factor * values[index]
             total = 1.0 * term if total is None else total + term
-        return np.float64(node[2]) if total is None else total + node[2] if node[2] else total
+        constant = node[2]
+        if total is None:
+            return np.float64(constant)
+        return total + constant if constant else total
     if kind == "power":
         return (1.0 * values[node[1]]) ** node[2]
     args = [values[index] for index in node[1:]]
@@ -61,14 +89,16 @@ def apply(node: Node, values: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """The last node is the result."""
+    """A function of n numbers, as nodes in the module's format. The last node is the result."""
 
     nodes: list[Node]
     n: int
 
     @classmethod
     def ending_at(cls, nodes: list[Node], root: int, n: int) -> "Graph":
-        needed, pending = {root}, [root]
+        """Return the graph of node `root`, without the nodes on which it does not depend."""
+        needed = {root}
+        pending = [root]
         while pending:
             fresh = set(operands(nodes[pending.pop()])) - needed
             needed |= fresh
@@ -113,7 +143,11 @@ class Graph:
 
     @cached_property
     def factored(self) -> tuple["Graph", Array]:
-        """g and C with f(y) = g(C y), where each row of C is a combination of states that the graph forms."""
+        """The graph g and the matrix C, of shape (g.n, n), with f(y) = g(C y).
+
+        Each row of C is a combination of states that the graph forms. Combinations that are multiples of each other
+        share a row. A function of a few outputs of many states can then be bounded in the outputs alone.
+        """
         rows: dict[tuple[tuple[int, float], ...], int] = {}
         nodes: list[Node] = []
         new: dict[int, int] = {}

@@ -1,14 +1,35 @@
-"""Bounds of a graph on boxes: the natural interval extension, and a centred (slope) form beside it.
+"""Bounds of a graph on boxes: the natural interval extension, and a slope form beside it.
 
-See Neumaier, *Interval Methods for Systems of Equations*. Rounding is not directed: the natural
-extension repeats the graph's own operations, which are monotone, and the caller allows for the rest.
+A box is low <= z <= high in d dimensions, with the midpoint m. Many boxes are treated at once, along the
+last axis. For the function f that a node computes, an `Enclosure` guarantees, at every z in the box where
+f is defined,
+
+    (range)    f.low <= f(z) <= f.high
+    (slope)    f(z) - f(m) = s' [z - m; 1]   for some s with |s - f.slope| <= f.spread, entry by entry.
+
+The last entry of s takes up what no slope can: a jump, a pole, or the edge of a domain. `f.middle` is f(m).
+If `f.hole` is false, no operation leaves its domain on the box. A slope form that holds NaN says nothing.
+Nothing is claimed about the value at a pole itself, or about the sign of a zero.
+
+Both statements hold for the variables, and each rule below carries them from a node's operands to the node.
+Most rules are the chain rule for slopes. If every chord of g from a(m) to a point of a's range has a slope
+within c +- r, then g(a(z)) - g(a(m)) = t (a(z) - a(m)) for such a t, and so g(a) has
+
+    slope = c a.slope,    spread = r |a.slope| + (|c| + r) a.spread.
+
+By the mean value theorem, the range of g' will serve as c +- r. See Neumaier, Interval Methods for Systems
+of Equations.
+
+Rounding is not directed, so the guarantees are those of exact arithmetic. The range repeats the graph's own
+operations on the ends of the intervals, and the caller allows for the remaining round-off. These rules are
+the inner loop of branch and bound. Call them with NumPy's floating-point warnings switched off.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +38,8 @@ from .graph import Graph, apply
 from .tape import Node
 
 _INF = math.inf
-# For each function: its derivative and its domain. Both are monotone on either side of zero.
+# For each function: its derivative and the ends of its domain. The rule `_smooth` needs the function and its
+# derivative to be monotone on each side of zero.
 _SMOOTH: dict[str, tuple[Callable[[Array], Array], float, float]] = {
     "exp": (np.exp, -_INF, _INF),
     "expm1": (np.exp, -_INF, _INF),
@@ -34,17 +56,21 @@ _SMOOTH: dict[str, tuple[Callable[[Array], Array], float, float]] = {
     "arccosh": (lambda t: (t * t - 1) ** -0.5, 1, _INF),
     "arctanh": (lambda t: 1 / (1 - t * t), -1, 1),
 }
+# The kinks and jumps that an `Evaluation` can take on one side.
 TWO_SIDED = "absolute", "max", "positive", "nonnegative", "floor"
-_NO_PHASE = 1e9  # beyond this, round-off blurs where the peaks of a sine lie
+# Beyond this argument, a sine is only known to lie in [-1, 1]. Up to it, round-off misplaces a peak by about
+# 1e9 eps = 2e-7, and missing a peak by that much lowers the bound by half its square, 2e-14.
+_NO_PHASE = 1e9
+# Any number clearly below pi would do. Ranges of tan's argument that are longer are taken to hold a pole.
+_SHORTER_THAN_PI = 3
 
 
 @dataclass(slots=True, eq=False)
 class Enclosure:
-    """On each box, low <= f(z) <= high wherever f is defined, and
+    """The range and the slope form of one function on each box, as the module defines them.
 
-        f(z) - f(middle)  lies in  (slope +- spread) @ [z - middle; 1].
-
-    The last row takes up what no slope can: a jump, a pole, or the edge of a domain.
+    `low`, `high`, `middle` and `hole` broadcast to (boxes,), and `slope` and `spread` to (d + 1, boxes).
+    A spread that is a Python float is always zero, which lets the rules skip it.
     """
 
     low: Any
@@ -63,39 +89,49 @@ class Evaluation:
     """
 
     def __init__(self, rows: Array, offsets: Array, low: Array, high: Array, side: int = 0) -> None:
+        """Enclose the variables, which are affine in z, so that their ranges and slopes are exact.
+
+        `rows` is (variables, d), `offsets` broadcasts to (variables, boxes), and `low` and `high` are (d, boxes).
+        """
         self.radius = (high - low) / 2
-        rising, falling = np.maximum(rows, 0), np.minimum(rows, 0)
-        self.lows, self.highs = (
-            offsets + rising @ low + falling @ high,
-            offsets + rising @ high + falling @ low,
-        )
+        rising = np.maximum(rows, 0)
+        falling = np.minimum(rows, 0)
+        self.lows = offsets + rising @ low + falling @ high
+        self.highs = offsets + rising @ high + falling @ low
         self.middles = offsets + rows @ ((low + high) / 2)
         self.slopes = np.zeros((len(rows), len(low) + 1, 1))
         self.slopes[:, :-1, 0] = rows
-        self.side, self.undivided = side, np.full(low.shape[1], bool(side))
+
+        self.side = side
+        self.undivided = np.full(low.shape[1], bool(side))  # the boxes on which no side has been taken yet
         self.guard = Enclosure(1.0, 1.0, 1.0, np.zeros((len(low) + 1, 1)))
-        self.blame: Any = 0.0  # for each side of each box, its share in the jumps
+        self.blame: Any = 0.0  # (d, boxes): each coordinate's share in the jumps, as a guide to splitting
 
     def of(self, graph: Graph) -> Enclosure:
         return graph.fold(self._on_one_side if self.side else self._node)
 
     def _on_one_side(self, node: Node, earlier: list[Any]) -> Enclosure:
-        result, choice = self._node(node, earlier), _choice(node, earlier)
-        if choice is None:
+        """Enclose a node, and replace it by one of its branches on boxes where it is the first to switch.
+
+        On such a box the guard becomes side * test, which is at least zero wherever that branch applies.
+        A box with a hole is left whole, since an undefined test lies on neither side.
+        """
+        result = self._node(node, earlier)
+        branches = _branches(node, earlier)
+        if branches is None:
             return result
-        test, above, below, possible = choice
-        divided = (
-            self.undivided
-            & possible
-            & (test.low <= 0)
-            & (test.high >= 0)
-            & np.logical_not(result.hole | test.hole)
-        )
+        test = branches.test
+        switches = branches.only_two & (test.low <= 0) & (test.high >= 0)
+        divided = self.undivided & switches & np.logical_not(result.hole | test.hole)
         self.undivided = self.undivided & ~divided
         self.guard = _either(divided, _combined([(test, self.side)]), self.guard)
-        return _either(divided, above if self.side > 0 else below, result)
+        return _either(divided, branches.above if self.side > 0 else branches.below, result)
 
     def _node(self, node: Node, earlier: list[Any]) -> Enclosure:
+        """Return the enclosure of a node, from those of the nodes before it.
+
+        The commonest kinds come first. For the rest, the graph's own operation gives the value at the midpoint.
+        """
         kind = node[0]
         if kind == "var":
             i = node[1]
@@ -116,51 +152,80 @@ class Evaluation:
     def _smooth(
         self, a: Enclosure, f: Callable[..., Any], derivative: Callable[..., Any], first: float, last: float
     ) -> Enclosure:
-        ends, hole = np.array([a.low, a.high, np.minimum(np.maximum(a.low, 0.0), a.high)]) + 0.0, a.hole
+        """Enclose f(a), where f has the domain [first, last], and f and f' are monotone on each side of zero.
+
+        The extremes of both then lie at the ends of a's range, or at its point nearest to zero. Where that
+        range leaves the domain, or f' is unbounded on it, there is no slope.
+        """
+        nearest_zero = np.minimum(np.maximum(a.low, 0.0), a.high)
+        points = np.array([a.low, a.high, nearest_zero]) + 0.0  # The sum turns -0.0 into 0.0.
+        hole = a.hole
         if first > -_INF:
-            hole, ends = hole | (a.low < first) | (a.high > last), np.clip(ends, first, last)
-        values, slopes = f(ends), derivative(ends)
-        least, most = slopes.min(axis=0), slopes.max(axis=0)
+            hole = hole | (a.low < first) | (a.high > last)
+            points = np.clip(points, first, last)
+        values = f(points)
+        slopes = derivative(points)
+        least = slopes.min(axis=0)
+        most = slopes.max(axis=0)
+        width = most - least
         result = _chained(
-            a, values.min(axis=0), values.max(axis=0), f(a.middle), (least + most) / 2, (most - least) / 2
+            a, values.min(axis=0), values.max(axis=0), f(a.middle), (least + most) / 2, width / 2
         )
         result.hole = hole
-        return self.broken(result, hole | ~(most - least < _INF), a)
+        return self.without_slope(result, hole | ~(width < _INF), a)
 
     def _power(self, a: Enclosure, p: float) -> Enclosure:
+        """Enclose a**p.
+
+        The chord of a square from a(m) to a(z) has the slope a(z) + a(m), whose range is half as wide as the
+        derivative's. Other powers follow the smooth rule, but an odd pole is also unbounded below.
+        """
         if p == 2:
-            near, far = np.maximum(np.maximum(a.low, -a.high), 0.0), np.maximum(-a.low, a.high)
+            near, far = _magnitudes(a.low, a.high)
             centre, radius = _centred(a)
             return _chained(a, near * near, far * far, a.middle * a.middle, centre + a.middle, radius)
-        result = self._smooth(a, lambda t: t**p, lambda t: p * t ** (p - 1), -_INF if p % 1 == 0 else 0, _INF)
-        if p < 0 and p % 2 == 1:  # an odd pole
+        domain_start = -_INF if p % 1 == 0 else 0
+        result = self._smooth(a, lambda t: t**p, lambda t: p * t ** (p - 1), domain_start, _INF)
+        if p < 0 and p % 2 == 1:
             pole = (a.low < 0) & (a.high >= 0)
             result.high = np.where(pole & (a.high == 0), a.low**p, result.high)
             result.low = np.where(pole, -_INF, result.low)
-            return self.broken(result, pole, a)
+            return self.without_slope(result, pole, a)
         return result
 
-    def broken(self, result: Enclosure, where: Any, *causes: Enclosure) -> Enclosure:
-        """On these boxes, the whole range stands in for the slope."""
+    def without_slope(self, result: Enclosure, where: Any, *causes: Enclosure) -> Enclosure:
+        """On the boxes `where`, replace the slope form by what the range implies, in place.
+
+        f(z) - f(m) lies in [low, high] - f(m). That interval becomes the last row, and the other rows zero.
+        Each coordinate is blamed in proportion to how far it moves the operands `causes` across the box.
+        """
         if not np.any(where):
             return result
-        last = np.arange(len(self.radius) + 1)[:, None] == len(self.radius)
+        d = len(self.radius)
+        last_row = np.arange(d + 1)[:, None] == d
         centre, radius = _centred(result)
-        result.slope = np.where(where, np.where(last, centre - result.middle, 0.0), result.slope)
-        result.spread = np.where(where, np.where(last, radius, 0.0), result.spread)
+        result.slope = np.where(where, np.where(last_row, centre - result.middle, 0.0), result.slope)
+        result.spread = np.where(where, np.where(last_row, radius, 0.0), result.spread)
         for cause in causes:
             if np.ndim(cause.slope):
-                share = np.fmin((np.abs(cause.slope) + cause.spread)[:-1] * self.radius, 1 / TINY)
+                steepest = np.abs(cause.slope) + cause.spread
+                share = np.fmin(steepest[:-1] * self.radius, 1 / TINY)
                 self.blame = self.blame + where * share / (share.sum(axis=0) + TINY)
         return result
 
 
 def _centred(a: Enclosure) -> tuple[Any, Any]:
+    """Return the centre and the radius of a's range."""
     return (a.low + a.high) / 2, (a.high - a.low) / 2
 
 
+def _magnitudes(low: Any, high: Any) -> tuple[Any, Any]:
+    """Return the least and the greatest |t| for low <= t <= high."""
+    return np.maximum(np.maximum(low, -high), 0.0), np.maximum(-low, high)
+
+
 def _times(a: Enclosure, centre: Any, radius: Any) -> tuple[Any, Any]:
-    """a's slope times an interval."""
+    """Return the slope and the spread of (a.slope +- a.spread) times (centre +- radius)."""
     spread = np.abs(a.slope) * radius
     if type(a.spread) is not float:
         spread = spread + a.spread * (np.abs(centre) + radius)
@@ -168,6 +233,7 @@ def _times(a: Enclosure, centre: Any, radius: Any) -> tuple[Any, Any]:
 
 
 def _chained(a: Enclosure, low: Any, high: Any, middle: Any, centre: Any, radius: Any) -> Enclosure:
+    """Enclose g(a) by the chain rule, given its range, its middle, and g's chord slopes centre +- radius."""
     return Enclosure(low, high, middle, *_times(a, centre, radius), a.hole)
 
 
@@ -176,50 +242,66 @@ def _constant(value: Any) -> Enclosure:
 
 
 def _combined(parts: list[tuple[Enclosure, float]]) -> Enclosure:
+    """Enclose the sum of the given functions, each times its factor."""
     return _linear(
         ("linear", tuple(enumerate(factor for _, factor in parts)), 0.0), [part for part, _ in parts]
     )
 
 
 def _either(where: Array, a: Enclosure, b: Enclosure) -> Enclosure:
+    """Return a on the boxes `where`, and b on the others."""
     return Enclosure(*(np.where(where, getattr(a, name), getattr(b, name)) for name in Enclosure.__slots__))
 
 
-def _choice(node: Node, earlier: list[Any]) -> tuple[Enclosure, Enclosure, Enclosure, Any] | None:
-    """For a node with two sides: the test, the node where that is above and below zero, and where there are just two."""
+class _Branches(NamedTuple):
+    """A node that equals `above` where `test` is positive, and `below` where it is negative."""
+
+    test: Enclosure
+    above: Enclosure
+    below: Enclosure
+    only_two: Any = True  # false on boxes where the node has further branches
+
+
+def _branches(node: Node, earlier: list[Any]) -> _Branches | None:
+    """Return the two branches of a kink or a jump, or None for any other node.
+
+    A maximum of three or more is not divided, and a floor only on boxes that hold exactly one of its steps.
+    """
     kind = node[0]
     if kind not in TWO_SIDED or len(node) > 3:
         return None
     a = earlier[node[1]]
     if kind == "absolute":
-        return a, a, _combined([(a, -1.0)]), True
+        return _Branches(a, a, _combined([(a, -1.0)]))
     if kind == "max":
-        return _combined([(a, 1.0), (earlier[node[2]], -1.0)]), a, earlier[node[2]], True
+        b = earlier[node[2]]
+        return _Branches(_combined([(a, 1.0), (b, -1.0)]), a, b)
     if kind == "floor":
         step = np.floor(a.high)
-        return (
-            _combined([(a, 1.0), (_constant(step), -1.0)]),
-            _constant(step),
-            _constant(step - 1),
-            np.floor(a.low) == step - 1,
-        )
-    return a, _constant(1.0), _constant(0.0), True
+        test = _combined([(a, 1.0), (_constant(step), -1.0)])
+        one_step = np.floor(a.low) == step - 1
+        return _Branches(test, _constant(step), _constant(step - 1), one_step)
+    return _Branches(a, _constant(1.0), _constant(0.0))
 
 
 def _absolute(a: Enclosure) -> Enclosure:
-    near, far = np.maximum(np.maximum(a.low, -a.high), 0.0), np.maximum(-a.low, a.high)
-    side = (a.low >= 0) * 1.0 - (a.high < 0)
-    return _chained(a, near, far, np.abs(a.middle), side, 1 - np.abs(side))
+    """Enclose |a|. Its chords have the slope sign(a) where a keeps its sign, and otherwise lie in 0 +- 1."""
+    near, far = _magnitudes(a.low, a.high)
+    sign = (a.low >= 0) * 1.0 - (a.high < 0)
+    return _chained(a, near, far, np.abs(a.middle), sign, 1 - np.abs(sign))
 
 
 def _linear(node: Node, earlier: list[Any]) -> Enclosure:
+    """Enclose a constant plus a sum of operands, each times its factor.
+
+    Ranges, slopes and spreads add. A negative factor exchanges the ends of a range, and a spread is scaled by
+    the factor's magnitude. The constant NaN is undefined everywhere. An end that is inf - inf becomes infinite.
+    """
     if not node[1]:
         value = np.float64(node[2])
-        return (
-            Enclosure(value, value, value, 0.0)
-            if value == value
-            else Enclosure(-_INF, _INF, value, 0.0, 0.0, True)
-        )
+        if math.isnan(value):
+            return Enclosure(-_INF, _INF, value, 0.0, hole=True)
+        return Enclosure(value, value, value, 0.0)
     total = None
     for index, factor in node[1]:
         a = earlier[index]
@@ -238,117 +320,195 @@ def _linear(node: Node, earlier: list[Any]) -> Enclosure:
             a = Enclosure(*sums, total.slope + a.slope, total.spread + a.spread, total.hole | a.hole)
         total = a
     assert total is not None
-    low, high, middle = total.low, total.high, total.middle
+    low = total.low
+    high = total.high
+    middle = total.middle
     if node[2]:
-        low, high, middle = low + node[2], high + node[2], middle + node[2]
-    if len(node[1]) > 1:  # inf - inf
-        low, high = np.fmax(low, -_INF), np.fmin(high, _INF)
+        low = low + node[2]
+        high = high + node[2]
+        middle = middle + node[2]
+    if len(node[1]) > 1:
+        low = np.fmax(low, -_INF)
+        high = np.fmin(high, _INF)
     return Enclosure(low, high, middle, total.slope, total.spread, total.hole)
 
 
 def _multiply(run: Evaluation, kind: str, middle: Any, a: Enclosure, b: Enclosure) -> Enclosure:
-    # fmin passes over 0 * inf.
+    """Enclose a b. Its extremes lie at the corners of the two ranges, and its slope follows from
+
+    a(z) b(z) - a(m) b(m) = (a(z) - a(m)) b(z) + a(m) (b(z) - b(m)).
+    """
     corners = np.array([a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high])
+    # fmin and fmax pass over the NaN of 0 * inf.
+    low = np.fmax(np.fmin.reduce(corners), -_INF)
+    high = np.fmin(np.fmax.reduce(corners), _INF)
     slope, spread = _times(a, *_centred(b))
-    low, high = np.fmax(np.fmin.reduce(corners), -_INF), np.fmin(np.fmax.reduce(corners), _INF)
-    return Enclosure(
-        low, high, middle, slope + a.middle * b.slope, spread + np.abs(a.middle) * b.spread, a.hole | b.hole
-    )
+    slope = slope + a.middle * b.slope
+    spread = spread + np.abs(a.middle) * b.spread
+    return Enclosure(low, high, middle, slope, spread, a.hole | b.hole)
 
 
 def _wave(run: Evaluation, kind: str, middle: Any, a: Enclosure) -> Enclosure:
-    f, peak = (np.sin, 0.25) if kind == "sin" else (np.cos, 0.0)
-    first, last = f(a.low), f(a.high)
-    start, end = a.low / (2 * np.pi) - peak, a.high / (2 * np.pi) - peak  # in turns from a peak
-    known = np.maximum(-a.low, a.high) < _NO_PHASE
-    high = np.where(known & (np.floor(end) < start), np.maximum(first, last), 1.0)
-    low = np.where(known & (np.floor(end - 0.5) < start - 0.5), np.minimum(first, last), -1.0)
-    # A chord from the middle has a slope within half its length, times the curvature, of the tangent's.
-    tangent = np.cos(a.middle) if kind == "sin" else -np.sin(a.middle)
-    bend = np.maximum(a.high - a.middle, a.middle - a.low) * np.maximum(high, -low) / 2
-    return _chained(a, low, high, middle, tangent * (bend < 1), np.minimum(bend, 1.0))
+    """Enclose sin(a) or cos(a).
+
+    The extremes lie at the ends of a's range, unless it holds a peak or a trough. By Taylor's theorem, a chord
+    of length h from a(m) has a slope within h max|f''| / 2 of the tangent's, and here |f''| = |f|. Once that
+    allowance reaches 1, the bound |f'| <= 1 is used instead.
+    """
+    if kind == "sin":
+        f: np.ufunc = np.sin
+        peak = 0.25  # in turns
+        tangent = np.cos(a.middle)
+    else:
+        f = np.cos
+        peak = 0.0
+        tangent = -np.sin(a.middle)
+    first = f(a.low)
+    last = f(a.high)
+
+    # Measured in turns from a peak, the peaks lie at the integers, and the troughs halfway between.
+    start = a.low / (2 * np.pi) - peak
+    end = a.high / (2 * np.pi) - peak
+    phase_known = np.maximum(-a.low, a.high) < _NO_PHASE
+    no_peak = phase_known & (np.floor(end) < start)
+    no_trough = phase_known & (np.floor(end - 0.5) < start - 0.5)
+    high = np.where(no_peak, np.maximum(first, last), 1.0)
+    low = np.where(no_trough, np.minimum(first, last), -1.0)
+
+    longest_chord = np.maximum(a.high - a.middle, a.middle - a.low)
+    allowance = longest_chord * np.maximum(high, -low) / 2
+    return _chained(a, low, high, middle, tangent * (allowance < 1), np.minimum(allowance, 1.0))
 
 
 def _tan(run: Evaluation, kind: str, middle: Any, a: Enclosure) -> Enclosure:
-    first, last = np.tan(a.low), np.tan(a.high)
-    pole = ~((a.high - a.low < 3) & (first <= last))
-    low, high = np.where(pole, -_INF, first), np.where(pole, _INF, last)
-    least, most = 1 + np.maximum(np.maximum(low, -high), 0) ** 2, 1 + np.maximum(-low, high) ** 2
-    return run.broken(_chained(a, low, high, middle, (least + most) / 2, (most - least) / 2), pole, a)
+    """Enclose tan(a), which rises between its poles with the derivative 1 + tan(a)**2.
+
+    A range shorter than pi holds a pole exactly if tan is lower at its upper end than at its lower end.
+    """
+    first = np.tan(a.low)
+    last = np.tan(a.high)
+    pole = ~((a.high - a.low < _SHORTER_THAN_PI) & (first <= last))
+    low = np.where(pole, -_INF, first)
+    high = np.where(pole, _INF, last)
+    near, far = _magnitudes(low, high)
+    least = 1 + near**2
+    most = 1 + far**2
+    result = _chained(a, low, high, middle, (least + most) / 2, (most - least) / 2)
+    return run.without_slope(result, pole, a)
 
 
 def _staircase(run: Evaluation, kind: str, middle: Any, a: Enclosure) -> Enclosure:
+    """Enclose sign, floor or rint. None decreases, so each is constant if it agrees at the ends of a's range."""
     f = getattr(np, kind)
     result = Enclosure(f(a.low), f(a.high), middle, 0.0, 0.0, a.hole)
-    return run.broken(result, result.low != result.high, a)
+    return run.without_slope(result, result.low != result.high, a)
 
 
 def _condition(run: Evaluation, kind: str, middle: Any, *args: Enclosure) -> Enclosure:
-    a, b = args[0], args[-1]
-    if kind in ("not", "and"):
-        always, sometimes = (
-            (a.high == 0, a.low == 0) if kind == "not" else (a.low * b.low > 0, a.high * b.high > 0)
-        )
+    """Enclose a condition, which is 1 or 0.
+
+    Its lower bound is 1 if it must hold throughout the box, and its upper bound is 1 if it may hold somewhere.
+    Where the two agree it is constant. A comparison with NaN is false, so a condition has no hole.
+    """
+    a = args[0]
+    if kind == "not":
+        always = a.high == 0
+        sometimes = a.low == 0
+    elif kind == "and":
+        always = a.low * args[1].low > 0
+        sometimes = a.high * args[1].high > 0
     elif kind == "zero":
-        always, sometimes = (a.low == 0) & (a.high == 0), (a.low <= 0) & (a.high >= 0)
+        always = (a.low == 0) & (a.high == 0)
+        sometimes = (a.low <= 0) & (a.high >= 0)
+    elif kind == "positive":
+        always = a.low > 0
+        sometimes = a.high > 0
     else:
-        always, sometimes = (a.low > 0, a.high > 0) if kind == "positive" else (a.low >= 0, a.high >= 0)
-    always = always & np.logical_not(a.hole)  # a comparison with NaN is false
-    return run.broken(Enclosure(1.0 * always, 1.0 * sometimes, middle, 0.0), always != sometimes, a)
+        always = a.low >= 0
+        sometimes = a.high >= 0
+    always = always & np.logical_not(a.hole)
+    result = Enclosure(1.0 * always, 1.0 * sometimes, middle, 0.0)
+    return run.without_slope(result, always != sometimes, a)
 
 
 def _where(run: Evaluation, kind: str, middle: Any, c: Enclosure, a: Enclosure, b: Enclosure) -> Enclosure:
-    first, second = c.high > 0, c.low == 0
-    low = np.minimum(np.where(first, a.low, _INF), np.where(second, b.low, _INF))
-    high = np.maximum(np.where(first, a.high, -_INF), np.where(second, b.high, -_INF))
-    slope, spread = np.where(first, a.slope, b.slope), np.where(first, a.spread, b.spread)
-    slope = slope + np.zeros((len(run.radius) + 1, 1))
-    return run.broken(
-        Enclosure(low, high, middle, slope, spread, first & a.hole | second & b.hole), first & second
-    )
+    """Enclose a where c holds, and b elsewhere.
+
+    The range covers each branch that may be taken. If only one may, its slope is kept. Otherwise there is a jump.
+    """
+    may_be_a = c.high > 0
+    may_be_b = c.low == 0
+    low = np.minimum(np.where(may_be_a, a.low, _INF), np.where(may_be_b, b.low, _INF))
+    high = np.maximum(np.where(may_be_a, a.high, -_INF), np.where(may_be_b, b.high, -_INF))
+    slope = np.where(may_be_a, a.slope, b.slope) + np.zeros((len(run.radius) + 1, 1))
+    spread = np.where(may_be_a, a.spread, b.spread)
+    hole = (may_be_a & a.hole) | (may_be_b & b.hole)
+    return run.without_slope(Enclosure(low, high, middle, slope, spread, hole), may_be_a & may_be_b)
 
 
 def _maximum(run: Evaluation, kind: str, middle: Any, *args: Enclosure) -> Enclosure:
-    """Python's max passes over a NaN, so a piece with a hole guarantees nothing."""
+    """Enclose the largest of several pieces.
+
+    A piece is active unless it lies wholly below another. If piece i is largest at z, and piece j at m, then
+    f(z) - f(m) lies between the changes of j and of i. So the hull of the active pieces' slopes is a slope of f.
+    Python's max can pass over a NaN, so a piece with a hole rules out no other.
+    """
     lows = [a.low if a.hole is False else np.where(a.hole, -_INF, a.low) for a in args]
-    floor, high = reduce(np.maximum, lows), reduce(np.maximum, [a.high for a in args])
-    least, most = np.full((len(run.radius) + 1, 1), _INF), np.array(-_INF)
+    floor = reduce(np.maximum, lows)
+    low = np.maximum(floor, reduce(np.minimum, [a.low for a in args]))
+    high = reduce(np.maximum, [a.high for a in args])
+
+    least = np.full((len(run.radius) + 1, 1), _INF)
+    most = np.array(-_INF)
     for a in args:
         active = a.high >= floor
         least = np.minimum(least, np.where(active, a.slope - a.spread, _INF))
         most = np.maximum(most, np.where(active, a.slope + a.spread, -_INF))
-    low = np.maximum(floor, reduce(np.minimum, [a.low for a in args]))
     hole = reduce(lambda one, other: one | other, [a.hole for a in args])
-    return run.broken(Enclosure(low, high, middle, (least + most) / 2, (most - least) / 2, hole), hole)
+    result = Enclosure(low, high, middle, (least + most) / 2, (most - least) / 2, hole)
+    return run.without_slope(result, hole)
 
 
 def _of_two(low: Any, high: Any, middle: Any, *parts: tuple[Enclosure, Any, Any]) -> Enclosure:
-    """From each argument, with the least and the most that the partial derivative can be."""
-    first, second = (_times(a, (least + most) / 2, (most - least) / 2) for a, least, most in parts)
-    return Enclosure(
-        low, high, middle, first[0] + second[0], first[1] + second[1], parts[0][0].hole | parts[1][0].hole
-    )
+    """Enclose g(a, b) by the mean value theorem. Each part is an operand and the bounds of g's derivative in it."""
+    (a, a_least, a_most), (b, b_least, b_most) = parts
+    a_slope, a_spread = _times(a, (a_least + a_most) / 2, (a_most - a_least) / 2)
+    b_slope, b_spread = _times(b, (b_least + b_most) / 2, (b_most - b_least) / 2)
+    return Enclosure(low, high, middle, a_slope + b_slope, a_spread + b_spread, a.hole | b.hole)
 
 
 def _logaddexp(run: Evaluation, kind: str, middle: Any, a: Enclosure, b: Enclosure) -> Enclosure:
-    least, most = 1 / (1 + np.exp(b.high - a.low)), 1 / (1 + np.exp(b.low - a.high))
-    low, high = np.logaddexp(a.low, b.low), np.logaddexp(a.high, b.high)
+    """Enclose log(exp(a) + exp(b)). Its derivatives are 1 / (1 + exp(b - a)) in a, and 1 minus that in b."""
+    low = np.logaddexp(a.low, b.low)
+    high = np.logaddexp(a.high, b.high)
+    least = 1 / (1 + np.exp(b.high - a.low))
+    most = 1 / (1 + np.exp(b.low - a.high))
     return _of_two(low, high, middle, (a, least, most), (b, 1 - most, 1 - least))
 
 
 def _arctan2(run: Evaluation, kind: str, middle: Any, y: Enclosure, x: Enclosure) -> Enclosure:
+    """Enclose the angle of the point (x, y), which lies in the rectangle of the two ranges.
+
+    The angle jumps on the cut y = 0, x <= 0. A rectangle that misses the cut has its extreme angles at corners.
+    With r**2 = x**2 + y**2, the derivatives are x / r**2 in y and -y / r**2 in x. Each is bounded by dividing
+    the ends of its numerator by those of r**2.
+    """
     y_low, y_high, x_low, x_high = np.broadcast_arrays(y.low, y.high, x.low, x.high)
-    ys, xs = np.array([y_low, y_high]), np.array([x_low, x_high])
-    cut, corners = (y_low <= 0) & (y_high >= 0) & (x_low <= 0), np.arctan2(ys[:, None], xs)
-    low, high = (
-        np.where(cut, -np.pi, corners.min(axis=(0, 1))),
-        np.where(cut, np.pi, corners.max(axis=(0, 1))),
-    )
-    nearest = sum(np.maximum(np.maximum(t[0], -t[1]), 0) ** 2 for t in (xs, ys))
-    squares = np.array([nearest, sum(np.maximum(-t[0], t[1]) ** 2 for t in (xs, ys))])
-    by_y, by_x = xs[:, None] / squares, -ys[:, None] / squares
-    parts = ((a, ratios.min(axis=(0, 1)), ratios.max(axis=(0, 1))) for a, ratios in ((y, by_y), (x, by_x)))
-    return run.broken(_of_two(low, high, middle, *parts), cut, y, x)
+    ys = np.array([y_low, y_high])
+    xs = np.array([x_low, x_high])
+    cut = (y_low <= 0) & (y_high >= 0) & (x_low <= 0)
+    corners = np.arctan2(ys[:, None], xs)
+    low = np.where(cut, -np.pi, corners.min(axis=(0, 1)))
+    high = np.where(cut, np.pi, corners.max(axis=(0, 1)))
+
+    x_near, x_far = _magnitudes(x_low, x_high)
+    y_near, y_far = _magnitudes(y_low, y_high)
+    squares = np.array([x_near**2 + y_near**2, x_far**2 + y_far**2])
+    by_y = xs[:, None] / squares
+    by_x = -ys[:, None] / squares
+    y_part = (y, by_y.min(axis=(0, 1)), by_y.max(axis=(0, 1)))
+    x_part = (x, by_x.min(axis=(0, 1)), by_x.max(axis=(0, 1)))
+    return run.without_slope(_of_two(low, high, middle, y_part, x_part), cut, y, x)
 
 
 _RULES: dict[str, Callable[..., Enclosure]] = {
@@ -365,7 +525,7 @@ _RULES: dict[str, Callable[..., Enclosure]] = {
 
 
 def overall_range(graph: Graph) -> tuple[float, float]:
-    """Bounds that hold at every state."""
+    """Return a lower and an upper bound that hold at every state with entries of at most 1 / TINY in magnitude."""
     huge = np.full((graph.n, 1), 1 / TINY)
     with np.errstate(all="ignore"):
         enclosure = Evaluation(np.eye(graph.n), 0 * huge, -huge, huge).of(graph)

@@ -1,4 +1,10 @@
-"""From a trace to a graph: sums are gathered, and minima and maxima are recovered from branches."""
+"""From a trace to a graph in the format of `graph.py`.
+
+Sums are gathered into single linear nodes, constants are folded, and equal nodes are held once. Branches become
+minima and maxima where they can, since those have structure for the solvers and slopes for the enclosures.
+The rewriting uses identities of real arithmetic, so a graph may round differently from its function, and may
+be defined where the function is not. `payoffs/_tracing.py` therefore compares the two.
+"""
 
 import heapq
 import math
@@ -51,6 +57,10 @@ class Builder:
         return (dict(node[1]), node[2]) if node[0] == "linear" else ({index: 1.0}, 0.0)
 
     def sum(self, parts: Iterable[tuple[int, float]], constant: float = 0.0) -> int:
+        """Return the node of constant + the sum of factor * node, over the pairs (node, factor).
+
+        Nested sums are multiplied out, and terms that cancel are dropped. An infinite constant absorbs the rest.
+        """
         total: Terms = defaultdict(float)
         for index, factor in parts:
             terms, offset = self.terms(index)
@@ -80,14 +90,20 @@ class Builder:
         for one, other in ((a, b), (b, a)):
             if (factor := self.number(one)) is not None:
                 return self.scaled(other, factor)
-        (a, first), (b, second) = self.unscaled(a), self.unscaled(b)
+        (a, first) = self.unscaled(a)
+        (b, second) = self.unscaled(b)
         ratio = self._ratio(b, a)
         if ratio is not None:
             return self.scaled(self.power(a, 2.0), first * second * ratio)
         return self.scaled(self.node("multiply", *sorted((a, b))), first * second)
 
     def divide(self, a: int, b: int) -> int:
-        (top, factor), (terms, constant) = self.unscaled(a), self.terms(b)
+        """Return the node of a / b, which is a * b**-1.
+
+        A logistic curve exp(s) / (k0 + sum of k exp(t)) is first divided through by exp(s), to avoid inf / inf.
+        """
+        (top, factor) = self.unscaled(a)
+        (terms, constant) = self.terms(b)
         # A logistic curve, without inf / inf.
         if top in terms and all(self.nodes[term][0] == "exp" for term in terms):
             exponents = [(self.nodes[term][1], own) for term, own in terms.items()] + [
@@ -150,7 +166,8 @@ class Builder:
         return self.nodes[c][1] if self.nodes[c][0] == "not" else self.node("not", c)
 
     def where(self, c: int, a: int, b: int) -> int:
-        known, condition = self.number(c), self.nodes[c]
+        known = self.number(c)
+        condition = self.nodes[c]
         if a == b or known is not None:
             return a if known else b
         if condition[0] == "not":
@@ -160,7 +177,8 @@ class Builder:
 
     def _ratio(self, a: int, b: int, noise: float = 0.0) -> float | None:
         """k with a = k b, if there is one. `noise` is the size of any terms that cancelled in a's constant."""
-        (mine, my_constant), (theirs, their_constant) = self.terms(a), self.terms(b)
+        (mine, my_constant) = self.terms(a)
+        (theirs, their_constant) = self.terms(b)
         if not mine or mine.keys() != theirs.keys():
             return None
         lead = next(iter(mine))
@@ -173,7 +191,10 @@ class Builder:
         )
 
     def _extremum(self, t: int, a: int, b: int) -> int | None:
-        """A form without a branch of: a where t > 0, else b."""
+        """Return a node without a branch for "a where t > 0, else b", or None if no pattern fits.
+
+        If a - b = k t, this is max(a, b) for k > 0, and min(a, b) for k < 0. The other patterns follow below.
+        """
         difference = self.sum([(a, 1.0), (b, -1.0)])
         terms, constant = self.terms(difference)
         k = self._ratio(difference, t, abs(self.terms(a)[1]) + abs(self.terms(b)[1]))
@@ -187,7 +208,7 @@ class Builder:
         return self._among_maxima(t, a, b, terms)
 
     def _hinge(self, t: int, a: int, b: int, term: int, factor: float) -> int | None:
-        """The branches differ by a square of t."""
+        """Rewrite branches that differ by a multiple of t**2, with max(t, 0)**2 or max(-t, 0)**2."""
         node = self.nodes[term]
         k = self._ratio(node[1], t) if node[0] == "power" and node[2] == 2 else None
         if k is None:
@@ -197,9 +218,10 @@ class Builder:
         return self.sum([(base, 1.0), (self.power(hinge, 2.0), side * factor * k * k)])
 
     def _inward(self, t: int, a: int, b: int, terms: Terms) -> int | None:
-        """The branches apply one function to different arguments."""
+        """Rewrite a choice between g(p) and g(q) as g of the choice between p and q, if that has no branch."""
         mine, theirs = sorted(terms, key=lambda term: term not in self.terms(a)[0])
-        first, second = self.nodes[mine], self.nodes[theirs]
+        first = self.nodes[mine]
+        second = self.nodes[theirs]
         if (
             terms[mine] != -terms[theirs]
             or len(operands(first)) != 1
@@ -220,9 +242,13 @@ class Builder:
         )
 
     def _among_maxima(self, t: int, a: int, b: int, terms: Terms) -> int | None:
-        """The branches are maxima, or minima, of the same things but one."""
+        """Rewrite a choice between max(p, r) and max(q, r) as the maximum of r and the choice between p and q.
+
+        The same holds for minima. Python's max of three or more numbers leaves this pattern.
+        """
         shared, sides = self._shared(a, b)
-        choices, signs = [], []
+        choices = []
+        signs = []
         for side in sides:
             own = self.terms(side)[0]
             found = [term for term in own if term in terms and self.nodes[term][0] == "max"]
@@ -232,7 +258,8 @@ class Builder:
             rest = self.sum([(side, 1.0), (found[0], -factor)])
             choices.append({self.sum([(rest, 1.0), (arg, factor)]) for arg in self.nodes[found[0]][1:]})
             signs.append(factor > 0)
-        mine, theirs = choices[0] - choices[1], choices[1] - choices[0]
+        mine = choices[0] - choices[1]
+        theirs = choices[1] - choices[0]
         if len(mine) != 1 or len(theirs) != 1 or signs[0] != signs[1]:
             return None
         if (inner := self._extremum(t, *mine, *theirs)) is None:
@@ -253,7 +280,8 @@ class _Translation:
     """A trace, node by node. A long sum is gathered once, where something nonlinear first needs it."""
 
     def __init__(self, trace: Trace) -> None:
-        self.tape, self.built = trace.nodes, Builder()
+        self.tape = trace.nodes
+        self.built = Builder()
         self.done: dict[int, int] = {}
         needed = set(trace.outputs)
         for index in reversed(range(len(self.tape))):
@@ -275,8 +303,14 @@ class _Translation:
         return None
 
     def _gathered(self, root: int) -> int:
+        """Return the graph's node for a tape entry, gathering the linear operations that lead to it into one sum.
+
+        Entries are visited from the last to the first, so each has its whole factor before it passes that on.
+        """
         if root not in self.done:
-            factors, pending, parts = {root: 1.0}, [-root], []
+            factors = {root: 1.0}
+            pending = [-root]
+            parts = []
             while pending:
                 index = -heapq.heappop(pending)
                 if index in self.done:
@@ -319,7 +353,9 @@ def affine_of(trace: Trace, n: int) -> tuple[Array, Array] | None:
     """The matrix and the offset of a trace, or None if it is not affine."""
     with np.errstate(all="ignore"):
         translation = _Translation(trace)
-    built, matrix, offset = translation.built, np.zeros((len(trace.outputs), n)), np.zeros(len(trace.outputs))
+    built = translation.built
+    matrix = np.zeros((len(trace.outputs), n))
+    offset = np.zeros(len(trace.outputs))
     for row, output in enumerate(translation.outputs):
         terms, offset[row] = built.terms(output)
         if any(built.nodes[term][0] != "var" for term in terms):

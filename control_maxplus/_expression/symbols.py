@@ -26,10 +26,13 @@ class Symbol:
 
     __slots__ = ("index", "tape")
     __hash__ = None  # type: ignore[assignment]
-    shape, ndim, size = (), 0, 1
+    shape = ()
+    ndim = 0
+    size = 1
 
     def __init__(self, tape: Tape, index: int) -> None:
-        self.tape, self.index = tape, index
+        self.tape = tape
+        self.index = index
 
     def __bool__(self) -> bool:
         return self.tape.decide(_truth(self).index)
@@ -119,7 +122,7 @@ def operand(tape: Tape, value: Any) -> int:
 
 def _recorder(name: str, on_numbers: Callable[..., Any], kind: type[Symbol] = Symbol) -> Callable[..., Any]:
     def record(*args: Any) -> Any:
-        if len(args) == 2:  # nearly always, and worth its own line: a loop reads its function at every step
+        if len(args) == 2:  # nearly always, and worth its own line: a loop traces its function at every step
             a, b = args
             tape = a.tape if isinstance(a, Symbol) else b.tape if isinstance(b, Symbol) else None
             return (
@@ -150,24 +153,16 @@ def _remainder(a: Any, b: Any) -> Any:
     return _clip(rest, 0, b) if not isinstance(b, Symbol) and b > 0 else rest  # which tightens its bounds
 
 
-_plus, _less, _not = (
-    _recorder("add", np.add),
-    _recorder("less", np.less, Condition),
-    _recorder("not", np.logical_not, Condition),
-)
-_less_equal, _equal = (
-    _recorder("less_equal", np.less_equal, Condition),
-    _recorder("equal", np.equal, Condition),
-)
-_both, _choose = (
-    _recorder("and", np.logical_and, Condition),
-    _recorder("where", lambda c, a, b: a if c else b),
-)
-_times, _power, _maximum = (
-    _recorder("multiply", np.multiply),
-    _recorder("power", np.power),
-    _recorder("max", np.maximum),
-)
+_plus = _recorder("add", np.add)
+_less = _recorder("less", np.less, Condition)
+_not = _recorder("not", np.logical_not, Condition)
+_less_equal = _recorder("less_equal", np.less_equal, Condition)
+_equal = _recorder("equal", np.equal, Condition)
+_both = _recorder("and", np.logical_and, Condition)
+_choose = _recorder("where", lambda c, a, b: a if c else b)
+_times = _recorder("multiply", np.multiply)
+_power = _recorder("power", np.power)
+_maximum = _recorder("max", np.maximum)
 
 # What each of NumPy's ufuncs, by its name, does to single symbols and numbers.
 RULES: dict[str, Callable[..., Any]] = {name: _recorder(name, getattr(np, name)) for name in ELEMENTARY}
@@ -267,7 +262,8 @@ def _each(rule: Callable[..., Any], *args: Any) -> Any:
 
 
 def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    name, out = ufunc.__name__, options.pop("out", None)
+    name = ufunc.__name__
+    out = options.pop("out", None)
     rule = RULES.get(name)
     if options.get("where", True) is not True or not (rule or name in ("matmul", "vecdot")):
         symbol = next(one for arg in inputs for one in _plain(arg).flat if isinstance(one, Symbol))
@@ -288,7 +284,8 @@ def _ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[
 
 
 def _reduce(rule: Callable[..., Any], array: Any, options: dict[str, Any]) -> Any:
-    axis, initial = options.get("axis", 0), options.get("initial")
+    axis = options.get("axis", 0)
+    initial = options.get("initial")
     axes = tuple(range(array.ndim)) if axis is None else tuple(np.atleast_1d(axis))
     moved = np.moveaxis(array, axes, range(len(axes)))
     layers = list(moved.reshape(-1, *moved.shape[len(axes) :]))
@@ -318,7 +315,8 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 
 
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    x, over = _plain(x).view(SymbolArray), {"axis": axis, "keepdims": keepdims}
+    x = _plain(x).view(SymbolArray)
+    over = {"axis": axis, "keepdims": keepdims}
     if ord is not None and axis is None and x.ndim > 1:
         raise NotImplementedError("a matrix norm")
     if ord in (np.inf, -np.inf):

@@ -1,4 +1,8 @@
-"""The record of what a function does to symbols, over all of its branches."""
+"""The record of what a function does to symbols, over all of its branches.
+
+An entry is ("var", i), ("const", number), or the name of an operation followed by the indices of its operands.
+These are the operations as the function made them. `normalize.py` turns them into the nodes of `graph.py`.
+"""
 
 import dis
 import math
@@ -7,7 +11,7 @@ from typing import Any
 
 Node = tuple[Any, ...]
 
-# Operations over all branches: about a second of reading.
+# Operations over all branches: about a second of tracing.
 MAX_OPERATIONS = 500_000
 # Python's own min and max of k numbers take 2^(k - 1) paths.
 MAX_PATHS = 1024
@@ -31,6 +35,7 @@ class Tape:
         self.refusal: Untraceable | None = None  # kept, in case the function catches it
 
     def record(self, *node: Any) -> int:
+        """Return the index of this operation, appending it if it is new."""
         self._budget -= 1
         if self._budget < 0:
             raise self.refuse(f"over {MAX_OPERATIONS:,} operations: describe it with cm.payoffs")
@@ -40,6 +45,7 @@ class Tape:
         return index
 
     def decide(self, condition: int) -> bool:
+        """Return the truth of a condition on the current path. Asked again, a condition gets the same answer."""
         if condition not in self.decided:
             position = len(self.decided)
             if position >= _MAX_DECISIONS:
@@ -51,25 +57,33 @@ class Tape:
         return self.refuse("too many branches: use np.minimum, np.maximum or np.where for min, max and if")
 
     def refuse(self, reason: str) -> Untraceable:
+        """Return the error to raise. The first reason is kept, so that catching the error cannot hide it."""
         self.refusal = self.refusal or Untraceable(reason)
         return self.refusal
 
 
 def math_calls(frame: FrameType, offset: int) -> list[str]:
-    """The functions of the math module that the code in this frame names, up to an instruction."""
-    found, scope, module = [], frame.f_globals | frame.f_locals, None
+    """Return the functions of the math module that the frame's code names, up to the instruction at `offset`.
+
+    They are compiled, so they leave no frame of their own. The bytecode shows both `math.sin` and a bare `sin`.
+    """
+    names = []
+    scope = frame.f_globals | frame.f_locals
+    previous = None
     for instruction in dis.get_instructions(frame.f_code):
         if instruction.offset > offset:
             break
-        if instruction.opname in ("LOAD_ATTR", "LOAD_METHOD"):
-            loaded = getattr(math, instruction.argval, None) if module is math else None
-        else:
-            named = instruction.opname.startswith("LOAD_") and instruction.opname != "LOAD_CONST"
-            loaded = scope.get(instruction.argval) if named and isinstance(instruction.argval, str) else None
+        opname = instruction.opname
+        loaded = None
+        if opname in ("LOAD_ATTR", "LOAD_METHOD"):
+            if previous is math:
+                loaded = getattr(math, instruction.argval, None)
+        elif opname.startswith("LOAD_") and opname != "LOAD_CONST" and isinstance(instruction.argval, str):
+            loaded = scope.get(instruction.argval)
         if type(loaded) is type(math.sin) and loaded.__module__ == "math":
-            found.append(loaded.__name__)
-        module = loaded
-    return found
+            names.append(loaded.__name__)
+        previous = loaded
+    return names
 
 
 def conversion_advice(frame: FrameType) -> str:

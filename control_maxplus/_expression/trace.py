@@ -1,4 +1,9 @@
-"""Calling a function on symbols, once for each way through its branches."""
+"""Tracing: calling a function on symbols, once for each path through its branches.
+
+When Python asks whether a symbolic condition is true, the tape answers from a script, and says True once the
+script has run out. The function is then called again with each unscripted answer turned to False, and the
+results are joined by "where" operations. Tracing is repeated before every policy call, so it must stay cheap.
+"""
 
 import sys
 import threading
@@ -23,7 +28,10 @@ class Trace:
 
 
 def trace(function: Callable[[Any], Any], n: int, count: int | None = 1) -> Trace:
-    """What a function of n numbers does to give `count` numbers; None for any count. Raises `Untraceable`."""
+    """Return the operations by which a function of n numbers gives `count` numbers, or any count if that is None.
+
+    Whatever goes wrong is raised as `Untraceable`. What the function prints meanwhile is discarded.
+    """
     tape = Tape()
     with _ONE_AT_A_TIME:
         streams = sys.stdout, sys.stderr
@@ -46,7 +54,8 @@ class _Muted:
     """Swallows what the function prints, and passes on what other threads do."""
 
     def __init__(self, stream: Any) -> None:
-        self._stream, self._thread = stream, threading.get_ident()
+        self._stream = stream
+        self._thread = threading.get_ident()
 
     def write(self, text: str) -> int:
         mine = threading.get_ident() == self._thread or self._stream is None
@@ -63,12 +72,17 @@ def _summary(error: Exception) -> str:
 
 class _Paths:
     def __init__(self, function: Callable[[Any], Any], n: int, tape: Tape) -> None:
-        self.function, self.n, self.tape, self.left = function, n, tape, MAX_PATHS
+        self.function = function
+        self.n = n
+        self.tape = tape
+        self.paths_left = MAX_PATHS
 
     def explore(self, script: list[bool]) -> tuple[int, ...]:
         """The outputs over all paths that begin with these answers."""
-        outputs, tape = self._run(script), self.tape
-        conditions, answers = list(tape.decided), list(tape.decided.values())
+        outputs = self._run(script)
+        tape = self.tape
+        conditions = list(tape.decided)
+        answers = list(tape.decided.values())
         for position in reversed(range(len(script), len(conditions))):
             others = self.explore([*answers[:position], False])
             pairs = zip(outputs, others, strict=True)
@@ -76,11 +90,13 @@ class _Paths:
         return outputs
 
     def _run(self, script: list[bool]) -> tuple[int, ...]:
+        """Call the function once with these answers to its first conditions, and return its outputs' indices."""
         tape = self.tape
-        self.left -= 1
-        if self.left < 0:
+        self.paths_left -= 1
+        if self.paths_left < 0:
             raise tape.too_many_branches()
-        tape.script, tape.decided = script, {}
+        tape.script = script
+        tape.decided = {}
         try:
             result = self.function(variables(tape, self.n))
         except IndexError:  # written for batches alone, as x[0, :]
