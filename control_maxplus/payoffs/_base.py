@@ -92,7 +92,8 @@ class Payoff:
             return NotImplemented
         return Scaled(self, 1.0, arguments.number(other, "a payoff's offset"))
 
-    __rmul__, __radd__ = __mul__, __add__
+    __rmul__ = __mul__
+    __radd__ = __add__
 
     def __neg__(self) -> "Payoff":
         return Scaled(self, -1.0)
@@ -140,7 +141,9 @@ class Scaled(Payoff):
         if isinstance(inner, Scaled):
             factor, offset = factor * inner.factor, factor * inner.offset + offset
             inner = inner.inner
-        self.inner, self.factor, self.offset = inner, factor, offset
+        self.inner = inner
+        self.factor = factor
+        self.offset = offset
         self._inherit([inner], [False])
 
     def _values(self, x: Array) -> Array:
@@ -189,7 +192,8 @@ class Combination(Payoff):
     @cached_property
     def pieces(self) -> tuple[Payoff, ...]:
         """The pieces, with any of the same kind as this replaced by their own."""
-        pieces, pending = [], self._parts[::-1]
+        pieces = []
+        pending = self._parts[::-1]
         while pending:
             part = pending.pop()
             if self._merges(part):

@@ -34,7 +34,8 @@ def _sum(pieces: list[Payoff]) -> Payoff:
 
 class _Structure:
     def __init__(self, graph: Graph) -> None:
-        self.nodes, self.n = graph.nodes, graph.n
+        self.nodes = graph.nodes
+        self.n = graph.n
         self._known: dict[int, Payoff | None] = {}
 
     def terms(self, index: int) -> tuple[Terms, float]:
@@ -64,9 +65,16 @@ class _Structure:
         return None if first is None or second is None else (first, second)
 
     def split(self, terms: Terms, constant: float) -> tuple[list[Payoff], Terms]:
-        """The structured pieces of a sum, and the terms that are left."""
+        """Return the payoffs that the structured terms of a sum make up, and the terms that are left.
+
+        Variables form one affine piece, products of affine functions form quadratics, and their absolute values
+        form a 1-norm for each sign. Every other term is recognised on its own.
+        """
         pieces: list[Payoff] = []
-        slope, products, absolutes, rest = np.zeros(self.n), [], defaultdict(list), {}
+        slope = np.zeros(self.n)
+        products = []
+        absolutes = defaultdict(list)
+        rest = {}
         for term, factor in terms.items():
             node = self.nodes[term]
             if node[0] == "var":
@@ -108,7 +116,10 @@ class _Structure:
         return self._restricted(*node[1:]) if node[0] == "where" else None
 
     def _root(self, terms: Terms, constant: float) -> Array | None:
-        """Affine functions whose squares add up to this sum."""
+        """Return rows [C, c] such that the sum is |C x + c|**2, or None if none are found.
+
+        Squares with positive factors give their rows directly. Other products need a root of their Hessian.
+        """
         products = [
             (factor, *pair) for term, factor in terms.items() if (pair := self._factors(term)) is not None
         ]
@@ -125,7 +136,8 @@ class _Structure:
         return np.vstack([rows, constant**0.5 * np.eye(self.n + 1)[-1]]) if constant else rows
 
     def _squared(self, index: int) -> Payoff | None:
-        node, inner = self.nodes[index], self._whole(index)
+        node = self.nodes[index]
+        inner = self._whole(index)
         if inner is None:
             return None
         if node[::2] == ("power", 0.5):
@@ -156,7 +168,10 @@ class _Structure:
         return None
 
     def _sublevel(self, terms: Terms, constant: float, index: int, factor: float) -> Region | None:
-        """Where these terms, with `factor` times one more node, are at most zero."""
+        """Return the convex region where terms + constant + factor * node `index` <= 0, or None if none is found.
+
+        An affine sum gives a half-space, a maximum an intersection, and a 2-norm or a sum of squares an ellipsoid.
+        """
         more, offset = self.terms(index)
         terms = terms | {term: terms.get(term, 0.0) + factor * own for term, own in more.items()}
         constant += factor * offset
@@ -164,7 +179,8 @@ class _Structure:
         if row is not None:
             return Region(faces=(row[None, :-1], -row[-1:]))
         curved = [term for term in terms if self.nodes[term][0] != "var"]
-        node, weight = self.nodes[curved[0]], terms[curved[0]]
+        node = self.nodes[curved[0]]
+        weight = terms[curved[0]]
         if len(curved) == 1 and weight > 0 and node[0] in ("max", "absolute"):
             del terms[curved[0]]
             signs = (1, -1) if node[0] == "absolute" else (1,)
@@ -174,9 +190,11 @@ class _Structure:
         if not -math.inf < constant < 0:
             return None
         if len(terms) == 1 and weight > 0 and node[::2] == ("power", 0.5):
-            rows, radius = self._root(*self.terms(node[1])), -constant / weight
+            rows = self._root(*self.terms(node[1]))
+            radius = -constant / weight
         else:
-            rows, radius = self._root(terms, 0.0), (-constant) ** 0.5
+            rows = self._root(terms, 0.0)
+            radius = (-constant) ** 0.5
         return None if rows is None else Region(balls=(Quadric(rows[:, :-1], -rows[:, -1], radius),))
 
 
@@ -210,10 +228,16 @@ def _quadratics(products: list[tuple[float, Array, Array]]) -> list[Payoff]:
 
 
 def _about_its_centre(products: list[tuple[float, Array, Array]]) -> tuple[Array, Array, Array, float]:
-    """The Hessian; the state at which the factors come nearest to vanishing; and the slope and value there."""
+    """Expand the sum of w a(x) b(x), over the products (w, a, b), about a centre c.
+
+    Returns P, c, g and k such that the sum is (x - c)' P (x - c) / 2 + g' (x - c) + k, which holds for any c.
+    To avoid cancellation, c is where the affine factors come nearest to vanishing. It is taken from factors of
+    a single state where possible, and then corrected by least squares at most twice.
+    """
     weights, first, second = map(np.array, zip(*products, strict=True))
     rows = np.vstack([first, second])
-    C, offsets = rows[:, :-1], rows[:, -1]
+    C = rows[:, :-1]
+    offsets = rows[:, -1]
     centre = np.zeros(C.shape[1])
     alone = np.count_nonzero(C, axis=1) == 1
     centre[C[alone].nonzero()[1]] = -offsets[alone] / C[alone].sum(axis=1)
@@ -226,7 +250,8 @@ def _about_its_centre(products: list[tuple[float, Array, Array]]) -> tuple[Array
         centre = centre - np.linalg.lstsq(C / lengths[:, None], miss / lengths, rcond=None)[0]
     else:
         miss = C @ centre + offsets
-    (a, b), (A, B) = np.split(miss, 2), np.split(C, 2)
+    (a, b) = np.split(miss, 2)
+    (A, B) = np.split(C, 2)
     return (
         2 * symmetric(A.T @ (weights[:, None] * B)),
         centre,

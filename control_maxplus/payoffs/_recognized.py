@@ -1,4 +1,4 @@
-"""Payoffs that only the reading of a function builds."""
+"""Payoffs that only the tracing of a function builds."""
 
 import math
 from typing import Any
@@ -16,7 +16,8 @@ class Expression(Payoff):
     """A graph with no structure that an exact solver could use."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, self._size = graph, graph.n
+        self.graph = graph
+        self._size = graph.n
 
     def _values(self, x: Array) -> Array:
         return self.graph(x)
@@ -49,7 +50,8 @@ class Indicator(Expression):
 
     def __init__(self, graph: Graph, region: Region, outside: float) -> None:
         super().__init__(graph)
-        self.region, self.outside = region, outside
+        self.region = region
+        self.outside = outside
 
     def _range(self) -> tuple[float, float]:
         return float(np.minimum(0, self.outside)), float(np.maximum(0, self.outside))

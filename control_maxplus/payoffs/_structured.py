@@ -85,7 +85,8 @@ class Affine(Payoff):
     """
 
     def __init__(self, slope: ArrayLike, offset: float = 0) -> None:
-        self.slope, self.offset = arguments.vector(slope, "slope"), arguments.number(offset, "offset")
+        self.slope = arguments.vector(slope, "slope")
+        self.offset = arguments.number(offset, "offset")
         self._size = arguments.length(self.slope)
 
     def _check(self, n: int) -> None:
@@ -120,7 +121,8 @@ class Norm(Payoff):
     def __init__(self, ord: float, center: ArrayLike = 0) -> None:
         if not np.isscalar(ord) or ord not in (1, 2, np.inf, "inf"):
             raise ArgumentError(f"ord must be 1, 2 or np.inf, not {ord!r}")
-        self.ord, self.center = float(ord), arguments.vector(center, "center")
+        self.ord = float(ord)
+        self.center = arguments.vector(center, "center")
         self._size = arguments.length(self.center)
 
     def _check(self, n: int) -> None:
@@ -221,7 +223,7 @@ class OfOutput(Payoff):
 
 
 class Opaque(Payoff):
-    """A function that is only ever called with numbers. It is searched, and never read or proven.
+    """A function that is only ever called with numbers. It is searched, and never traced or proven.
 
     Use it for a function with side effects, or one that should not be handed symbols.
 

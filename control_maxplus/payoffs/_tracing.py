@@ -1,4 +1,4 @@
-"""Reading the plain functions in a payoff, and making sure that each still means what was read."""
+"""Tracing the plain functions in a payoff, and making sure that each still means what was traced."""
 
 from dataclasses import dataclass
 
@@ -14,8 +14,8 @@ from ._base import Combination, Payoff, Plain, Scaled
 from ._recognition import recognize
 from ._structured import OfOutput, Opaque
 
-# A function of up to this many operations is read again before every answer; a longer one is only sampled.
-_REREAD = 2000
+# A function of up to this many operations is traced again before every answer; a longer one is only sampled.
+_MAX_RETRACED_NODES = 2000
 
 
 @dataclass(eq=False)
@@ -40,7 +40,7 @@ class TracedFunction:
 
     def is_current(self) -> bool:
         """Whether the function is as it was, whatever it has in its closure."""
-        if len(self.trace.nodes) > _REREAD:
+        if len(self.trace.nodes) > _MAX_RETRACED_NODES:
             return self.holds_at(self.probes)
         try:
             return trace(self.function.function, self.graph.n) == self.trace
@@ -53,7 +53,7 @@ class Tracer:
 
     def __init__(self, refusal: str | None = None) -> None:
         self.traced_functions: list[TracedFunction] = []
-        self.obstacles: list[str] = []  # what kept each of the others from being read
+        self.obstacles: list[str] = []  # what kept each of the others from being traced
         self._refusal = refusal
 
     def traced(self, payoff: Payoff, probes: Array, outputs: Array | None = None) -> Payoff:
@@ -70,9 +70,9 @@ class Tracer:
         assert isinstance(payoff, Plain)
         try:
             return self._function(payoff.batch, probes, outputs)
-        except Exception as error:  # reading must never fail a call that a search could answer
+        except Exception as error:  # tracing must never fail a call that a search could answer
             self.obstacles.append(
-                str(error) if isinstance(error, Untraceable) else f"reading it raised {error!r}"
+                str(error) if isinstance(error, Untraceable) else f"tracing it raised {error!r}"
             )
             return Opaque(payoff)
 
@@ -80,16 +80,16 @@ class Tracer:
         if self._refusal:
             raise Untraceable(self._refusal)
         record = trace(function.function, len(probes))
-        reading = TracedFunction(function, outputs, record, graph_of(record, len(probes)), probes)
-        if not reading.holds_at(probes):
+        traced = TracedFunction(function, outputs, record, graph_of(record, len(probes)), probes)
+        if not traced.holds_at(probes):
             raise Untraceable(DISAGREES)
         with np.errstate(all="ignore"):
-            payoff = recognize(reading.graph)
-        self.traced_functions.append(reading)
+            payoff = recognize(traced.graph)
+        self.traced_functions.append(traced)
         return payoff
 
     def is_current(self) -> bool:
-        return all(reading.is_current() for reading in self.traced_functions)
+        return all(traced.is_current() for traced in self.traced_functions)
 
     def holds_at(self, ends: Array) -> bool:
         return all(

@@ -103,7 +103,8 @@ class Ball(Target):
     """
 
     def __init__(self, center: ArrayLike, radius: float) -> None:
-        self.center, self.radius = arguments.vector(center, "center"), arguments.number(radius, "radius")
+        self.center = arguments.vector(center, "center")
+        self.radius = arguments.number(radius, "radius")
         if self.radius < 0:
             raise ArgumentError(f"radius must be zero or more, not {self.radius:g}")
 
@@ -138,7 +139,8 @@ class Ellipsoid(Target):
     """
 
     def __init__(self, P: ArrayLike, center: ArrayLike = 0, level: float = 1) -> None:
-        self.P, self.center = arguments.weight(P, "the Ellipsoid's P"), arguments.vector(center, "center")
+        self.P = arguments.weight(P, "the Ellipsoid's P")
+        self.center = arguments.vector(center, "center")
         self.level = arguments.number(level, "level")
         if self.level < 0:
             raise ArgumentError(f"level must be zero or more, not {self.level:g}")
