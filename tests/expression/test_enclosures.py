@@ -3,10 +3,11 @@
 import warnings
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
 import control_maxplus as cm
+from control_maxplus._expression.function import Undefined
 from control_maxplus._expression.intervals import Evaluation
 from control_maxplus._expression.normalize import graph_of
 from control_maxplus._expression.symbols import ELEMENTARY
@@ -52,12 +53,15 @@ WIDTHS = st.sampled_from([0.0, 1e-9, 1e-3, 0.1, 1.0, 2.0, 9.0, 1e6])
 often = settings(max_examples=400, derandomize=True, deadline=None, database=None)
 
 
-def read(text):
+def traced(text):
     function = eval(f"lambda x: {text}")
     try:
         return function, graph_of(trace(function, 2), 2)
-    except Untraceable:  # as where a constant part is inf or NaN
-        return function, None
+    except Untraceable as refusal:
+        # Only a constant part that is inf or NaN excuses a refusal. Hypothesis fails if it rejects too many draws.
+        if "multiplies by inf or NaN" not in str(refusal):
+            raise
+        reject()
 
 
 @often
@@ -65,9 +69,7 @@ def read(text):
     expressions(7), st.lists(st.tuples(EDGES, WIDTHS, st.sampled_from([0, 0.5, 1])), min_size=2, max_size=2)
 )
 def test_enclosures_hold_every_value(text, sides):
-    graph = read(text)[1]
-    if graph is None:
-        return
+    graph = traced(text)[1]
     low = np.array([[edge - share * width] for edge, width, share in sides])
     high = low + [[width] for _, width, _ in sides]
     shares = np.hstack(
@@ -117,8 +119,8 @@ def agree(function, other, z):
 @often
 @given(expressions(7))
 def test_the_graph_is_the_function(text):
-    function, graph = read(text)
-    assert graph is None or agree(function, graph, np.random.default_rng(0).normal(size=(2, 30)) * 2)
+    function, graph = traced(text)
+    assert agree(function, graph, np.random.default_rng(0).normal(size=(2, 30)) * 2)
 
 
 STRUCTURED = expressions(
@@ -140,11 +142,9 @@ STRUCTURED = expressions(
 @often
 @given(STRUCTURED)
 def test_the_recognised_structure_is_the_function(text):
-    function, graph = read(text)
+    function, graph = traced(text)
     with np.errstate(all="ignore"):
-        assert graph is None or agree(
-            function, recognize(graph)._values, np.random.default_rng(0).normal(size=(2, 30)) * 2
-        )
+        assert agree(function, recognize(graph)._values, np.random.default_rng(0).normal(size=(2, 30)) * 2)
 
 
 @settings(often, max_examples=60)
@@ -165,8 +165,8 @@ def test_no_point_of_a_grid_beats_a_proof(text, target):
             lower, upper = cm.maxplus_dlqr(
                 np.eye(2), B, 0, 1, horizon=1, terminal_cost=function, target=target, effort=0.1
             ).bounds(x)
-        except (cm.UnboundedError, cm.ConvergenceError, TypeError):  # a pole, or NaN somewhere in the target
-            return
+        except (cm.UnboundedError, cm.ConvergenceError, Undefined):  # a pole, or NaN in the target
+            reject()
         costs = np.array([function(one) for one in y.T], float) + (
             np.linalg.solve(B, y - x[:, None]) ** 2
         ).sum(axis=0)

@@ -229,7 +229,7 @@ def test_a_proof_that_does_not_close_says_by_how_much():
         (Opaque(lambda x: x @ x), "Opaque"),
     ],
 )
-def test_an_unreadable_function_is_searched_and_says_why(function, advice):
+def test_an_untraceable_function_is_searched_and_says_why(function, advice):
     reg = cart(function)
     assert advice in repr(reg) and reg.bounds(X0) == (
         -np.inf,
@@ -237,7 +237,7 @@ def test_an_unreadable_function_is_searched_and_says_why(function, advice):
     )
 
 
-def test_reading_prints_nothing_and_is_not_fooled_by_a_caught_error(capsys):
+def test_tracing_prints_nothing_and_is_not_fooled_by_a_caught_error(capsys):
     def chatty(x):
         if not isinstance(x[0], float):
             print("a symbol:", x)
@@ -258,7 +258,7 @@ def test_an_opaque_function_sees_only_numbers():
 @pytest.mark.parametrize(
     "ask", [lambda reg: reg.value(X0), lambda reg: reg.policy(X0), lambda reg: reg.trajectory(X0).x]
 )
-def test_a_changed_closure_is_read_again_even_far_from_the_answer(ask):
+def test_a_changed_closure_is_traced_again_even_far_from_the_answer(ask):
     fees = [0.0, 500.0]
     bays = lambda x: np.minimum(200 * (x[0] - 1) ** 2 + fees[0], 200 * (x[0] + 0.3) ** 2 + fees[1])
     reg = cart(bays)
@@ -287,7 +287,7 @@ def test_errors_of_a_function_still_wait_for_the_first_value():
 @pytest.mark.filterwarnings("ignore:the search had not settled")
 @pytest.mark.parametrize("n", [1, 2, 5])
 @pytest.mark.parametrize("shape", ["box", "simplex", "ball"])
-@pytest.mark.parametrize("wrap", [Opaque, lambda f: f], ids=["searched", "read"])
+@pytest.mark.parametrize("wrap", [Opaque, lambda f: f], ids=["searched", "traced"])
 def test_a_function_need_only_be_defined_on_the_target(rng, n, shape, wrap):
     target, inside = {
         "box": (Box(0, 10), lambda x: x),
