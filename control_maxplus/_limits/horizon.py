@@ -84,7 +84,7 @@ class Horizon:
         elif self.turnpike is None:
             reason = (
                 f"the plant has no steady state to settle at: check that {self.problem.convention.state_weight} "
-                "weighs every mode that does not decay, and that the inputs reach it"
+                "weighs every mode that does not decay, that the inputs reach it, and that every input has a weight"
             )
         elif self.turnpike.motion is None:
             reason = (
@@ -93,7 +93,7 @@ class Horizon:
         else:
             reason = (
                 "the plan does not reach the best steady state within the limits in that many steps: check that they "
-                "let the inputs take the plant there"
+                "let the inputs take the plant there, and that every input has a weight"
             )
         return TooLong(
             f"under limits, a horizon of more than {self.max_length:,} steps is solved for this plant only if the plan "

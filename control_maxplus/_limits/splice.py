@@ -11,7 +11,8 @@ inputs are limited.
 A plant that rests on a limit of its state may have a motion along that limit which never decays: a sampled cart at
 a wall can reverse its velocity at every step. A plan of T steps keeps about 1 / T of such a motion, so it never
 quite settles. It is then pinned to the steady motion at its middle. The costate jumps there, and the inserted steps
-share that jump between them.
+share that jump between them. If the motion is so small that the pin changes neither the cost nor the signals, the
+solver cannot resolve its costates, and the agreement of the two plans is the evidence instead.
 """
 
 import math
@@ -21,7 +22,7 @@ import numpy as np
 
 from .._numerics.linalg import Array
 from .._numerics.progress import Progress
-from .check import ACCEPTED
+from .check import ACCEPTED, LEAST_COST
 from .continuation import Continuation
 from .horizon import Horizon
 from .outcome import Outcome, Status
@@ -31,6 +32,9 @@ from .sparse_form import Closure
 from .turnpike import ARRIVED, NEGLIGIBLE, steps_to_arrive
 
 _NEAR = 0.1  # relative. A plan is pinned to the steady motion only if it comes this near by itself
+# Two plans whose costs agree must also agree to this share of each signal. It is a heuristic, which keeps a small loop
+# that has not settled from hiding behind the cost of a large one.
+_SAME_SIGNALS = 1e-2
 
 
 @dataclass(eq=False)
@@ -54,6 +58,8 @@ class Splicer:
         self.solver = solver
         self.program = program = solver.program
         self.period = horizon.problem.period
+        # The end rows of an endless horizon are no target: they follow from the limits of the later steps.
+        self._has_target = program.has_target and not horizon.endless
         self.cut = horizon.steps - step - program.length
         self.middle = (program.length - self.period + 1) // 2
         self.phases = (horizon.phase(step) + np.arange(program.length + 1)) % self.period
@@ -111,7 +117,7 @@ class Splicer:
         if infeasible.any():
             stakes = (np.abs(outcome.candidate.costates) * self.solver.check.sizes.reach).max(axis=2)
             unlinked = stakes[:, self.middle] <= NEGLIGIBLE * stakes.max(axis=1)
-            infeasible &= unlinked | (not self.program.has_target)
+            infeasible &= unlinked | (not self._has_target)
         return infeasible
 
     def _continue_faded_plans(self, parameters: Parameters, outcome: Outcome, splice: Splice) -> None:
@@ -119,22 +125,34 @@ class Splicer:
         middle = self.middle
         if self.program.discount**middle > ACCEPTED:
             return
-        has_faded = outcome.verdict.influence[:, middle:].max(axis=1) <= ACCEPTED
-        faded = has_faded & (outcome.status == Status.SOLVED) & ~splice.valid
-        splice.steps[faded] = middle
+        is_open = (outcome.status == Status.SOLVED) & ~splice.valid
+        faded = is_open & (outcome.verdict.influence[:, middle:].max(axis=1) <= ACCEPTED)
+        splice.steps[is_open] = middle
         if self.program.always_feasible and self.turnpike.discount_outweighs_growth:
             splice.valid |= faded
             return
-        if self.turnpike.motion is not None and faded.any():
+        candidates = faded | (is_open & self._late_costs_vanish(outcome))
+        if self.turnpike.motion is not None and candidates.any():
             # The continuation starts a whole number of periods after the plan, so it has the same program.
             start = middle + -middle % self.period
             states = (
                 outcome.candidate.state_deviations()[:, start] + parameters.reference[start, : self.program.n]
             )
             continuation = Continuation(self.solver, Closure(middle, middle + self.period))
-            for index in np.flatnonzero(faded):
+            for index in np.flatnonzero(candidates):
                 splice.valid[index] = continuation.exists(replace(parameters[[index]], x0=states[[index]]))
         splice.unconfirmed = faded & ~splice.valid
+
+    def _late_costs_vanish(self, outcome: Outcome) -> Array:
+        """Return which plans are optimal as soon as they can be continued, whatever their late costates.
+
+        Without a target, the program has only some of the constraints of the whole horizon, so its cost is a lower
+        bound. A continuation repeats, so the discount leaves it as little cost as the steps that it replaces.
+        """
+        costs = np.abs(outcome.verdict.step_costs)
+        vanish = costs[:, self.middle :].sum(axis=1) <= NEGLIGIBLE * costs.sum(axis=1)
+        has_no_weight = self.program.discount**self.middle <= NEGLIGIBLE
+        return vanish & has_no_weight & (not self._has_target)
 
     def _pin_unsettled_plans(self, parameters: Parameters, outcome: Outcome, splice: Splice) -> None:
         """Solve again with the middle state on the steady motion, and accept the plans that rest there.
@@ -157,7 +175,7 @@ class Splicer:
         span = 2 * self.period
         repeats = self._repetition_errors(pinned, span) <= ACCEPTED
         rests = repeats[:, : middle - span].any(axis=1) & repeats[:, middle + 1 :].any(axis=1)
-        accepted = (pinned.status == Status.SOLVED) & rests
+        accepted = (pinned.status == Status.SOLVED) & (rests | _agree(outcome[which], pinned))
         multipliers = pinned.candidate.multipliers
         jumps = np.abs(multipliers[:, middle, -n:]) / pinned.verdict.gradient_sizes[:, middle, :n]
         pinned.candidate.multipliers = multipliers[:, :, :-n]
@@ -181,6 +199,15 @@ class Splicer:
         if self.program.length < halves * turnpike.foresight:
             predicted = min(predicted, turnpike.foresight)
         return halves * predicted
+
+
+def _agree(free: Outcome, pinned: Outcome) -> Array:
+    """Return for which plans the pin has changed the cost by no more than the check allows, and the signals little."""
+    step_costs = free.verdict.step_costs
+    price = (pinned.verdict.step_costs - step_costs).sum(axis=1)
+    same_cost = np.abs(price) <= ACCEPTED * (np.abs(step_costs).sum(axis=1) + LEAST_COST)
+    changes = np.abs(pinned.candidate.deviations - free.candidate.deviations) / free.verdict.sizes[:, :-1]
+    return same_cost & (changes.max(axis=(1, 2)) <= _SAME_SIGNALS)
 
 
 def _pinned(program: Program, step: int, state: Array) -> Program:

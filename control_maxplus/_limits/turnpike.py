@@ -15,7 +15,7 @@ from .._riccati.flow import Flow
 from .check import ACCEPTED
 from .end_cost import EndCost
 from .steady_motion import SteadyMotion
-from .unstable_modes import ControllableRegion
+from .unstable_modes import ControllableRegion, implied_limits
 
 # The steps after this discount cannot change a cost or a first input by as much as the check would notice.
 NEGLIGIBLE = ACCEPTED / 100
@@ -76,7 +76,7 @@ class Turnpike:
         """An end cost that stands for all later steps: their cost without limits, about the steady motion.
 
         The steady costate gives it the slope that the limits add there. A plan that has settled by its end then
-        stays settled.
+        stays settled. With a discount it may not have, so the end must also leave the unstable modes within reach.
         """
         n = self.problem.n
         centre = self.problem.state_origin(0)
@@ -84,6 +84,8 @@ class Turnpike:
         if self.motion is not None:
             centre = centre + self.motion.deviations[0]
             tail = tail.with_slope(self.motion.costate, centre)
+        if self.problem.discount < 1:
+            tail = tail.with_rows(*implied_limits(self.problem))
         return tail.with_square(np.eye(n), self.hessians[0], centre)
 
 

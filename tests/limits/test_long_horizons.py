@@ -1,6 +1,7 @@
 """Long and infinite horizons under limits, and plants that outrun their inputs."""
 
 import math
+from types import SimpleNamespace
 
 import control as ct
 import cvxpy as cp
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import control_maxplus as cm
+from control_maxplus._limits import splice
 from control_maxplus._limits.solver import ProgramSolver
 from control_maxplus.payoffs import Norm
 from control_maxplus.targets import Point
@@ -66,6 +68,66 @@ def test_a_set_point_behind_a_wall():
     )
     with pytest.raises(cm.UnboundedError, match="best steady state"):
         design().value([0, 0])
+
+
+@pytest.mark.parametrize("horizon", [10**6, INF])
+def test_a_cart_that_is_about_to_touch_the_wall_at_its_set_point(horizon):
+    x0 = [0.001, -0.03]
+    limits = lambda X, U: [cp.abs(U) <= 1, X[0] >= 0, cp.abs(X[1]) <= 1]
+    cost, _, U = direct(CART.A, CART.B, EYE, ONE, 300, x0, limits=limits)
+    reg = cm.maxplus_dlqr(CART, 1, 1, horizon=horizon, state_limits=([0, -1], [None, 1]), **UNIT)
+    assert reg.value(x0) == pytest.approx(cost, rel=1e-7)
+    assert reg.policy(x0) == pytest.approx(U[:, 0], abs=1e-6)
+
+
+def test_a_lighter_cart_than_the_model_comes_to_rest_at_the_wall():
+    reg = cm.maxplus_dlqr(CART, 1, 1, reference=[5, 0], state_limits=(None, [3, 1]), **UNIT)
+    x = np.array([3 + 1e-8, 4e-7])  # round-off of this size is left when the cart arrives
+    for _ in range(3):
+        x = CART.A @ x + 1.2 * CART.B @ reg.policy(x)
+    assert_allclose(x, [3, 0], atol=1e-5)
+
+
+def test_a_pin_that_changes_the_cost_or_a_small_signal_is_not_harmless():
+    sizes = np.broadcast_to([1e6, 1e-3], (1, 4, 2))  # of a large loop and a small one
+
+    def plan(cost, small_signal):
+        verdict = SimpleNamespace(step_costs=np.full((1, 4), cost), sizes=sizes)
+        deviations = np.broadcast_to([1e6, small_signal], (1, 3, 2))
+        return SimpleNamespace(verdict=verdict, candidate=SimpleNamespace(deviations=deviations))
+
+    free = plan(1e12, 1e-3)
+    assert splice._agree(free, plan(1e12 + 1, 1.001e-3))
+    assert not splice._agree(free, plan(1e12 + 1e5, 1e-3))
+    assert not splice._agree(free, plan(1e12, 1.1e-3))
+
+
+@pytest.mark.parametrize("pole, x0", [(1.001, 9.999), (1.01, 9.9)])
+def test_a_discount_does_not_let_an_unstable_state_slip_beyond_recall(pole, x0):
+    """The input can hold x only up to 10, at a cost of 200 a step. The limit of 20 is up to 9,000 steps further on."""
+    limits = lambda X, U: [cp.abs(U) <= 1, X[:, -1] == 10]
+    B = (pole - 1) * 10 * ONE
+    cost, _, U = direct(pole * ONE, B, ONE, 100 * ONE, 20, [x0], lambda y: 2000, limits, discount=0.9)
+    reg = cm.maxplus_dlqr(pole, B, 1, 100, discount=0.9, state_limits=(-20, 20), **UNIT)
+    assert reg.value(x0) == pytest.approx(cost, rel=1e-7)
+    assert reg.policy(x0) == pytest.approx(U[:, 0], abs=1e-5)
+    assert reg.value(10.01) == INF
+
+
+def test_discounted_cruise_control_with_a_set_point_above_the_speed_limit():
+    """The position has no weight and never settles. The speed alone settles on its limit, at a cost of 1 a step."""
+    limits = lambda X, U: [cp.abs(U) <= 1, cp.abs(X) <= 2, X[:, -1] == 2]
+    cost = direct(ONE, 0.1 * ONE, ONE, ONE, 40, [0], lambda y: 20, limits, r=3, discount=0.95)[0]
+    reg = cm.maxplus_dlqr(
+        CART,
+        np.diag([0, 1]),
+        1,
+        reference=[0, 3],
+        discount=0.95,
+        state_limits=([None, -2], [None, 2]),
+        **UNIT,
+    )
+    assert reg.value([0, 0]) == pytest.approx(cost, rel=1e-7)
 
 
 def test_a_periodic_plant_that_rests_on_a_limit():
