@@ -24,7 +24,7 @@ def scipy(method):
 
 
 METHODS = {
-    "`bounds`, with the function read": read,
+    "`bounds`, with the function traced": read,
     "`value`, with the function `Opaque`": lambda case: (case.regulator(Opaque).value(case.start), False),
     "`differential_evolution`": scipy(optimize.differential_evolution),
     "`dual_annealing`": scipy(optimize.dual_annealing),

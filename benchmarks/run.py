@@ -1,6 +1,6 @@
 """Print the tables of docs/performance.md:  python benchmarks/run.py [part ...]
 
-The parts are speed, in_use, growth, accuracy, limits, proofs, reliability and qp_solvers.
+The parts are speed, in_use, growth, accuracy, error_estimates, limits, proofs, reliability and qp_solvers.
 """
 
 import importlib
@@ -10,7 +10,17 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-PARTS = ["speed", "in_use", "growth", "accuracy", "limits", "proofs", "reliability", "qp_solvers"]
+PARTS = [
+    "speed",
+    "in_use",
+    "growth",
+    "accuracy",
+    "error_estimates",
+    "limits",
+    "proofs",
+    "reliability",
+    "qp_solvers",
+]
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):

@@ -4,9 +4,7 @@ Where `Propagator.growth` is small, `prior_error` estimates the error from it at
 computation is run again in other units, x -> d * x, and the two results are compared. The entries of d are
 not powers of two, so the data move by a round-off and every later rounding differs.
 
-`benchmarks/error_estimates.py` compares both estimates with the true error of P, on 162 problems from 18
-engineering plants. The estimate from the growth was too small in 8 of 133. At worst it was 730 times too small,
-for an error of 3e-12. The second run's was too small in 2 of 29, at worst by a factor of 1.5, for an error of 1e-13.
+Both are sometimes too small. docs/performance.md compares them with the true error of P on engineering plants.
 """
 
 import math

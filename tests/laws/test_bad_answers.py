@@ -24,6 +24,7 @@ def adaptive(terminal_cost):
 
 
 @pytest.mark.parametrize("terminal_cost", [2.0, Norm(1)])
+@np.errstate(all="ignore")  # as `AdaptivePrecision` sets it for every law
 def test_a_plan_must_earn_its_value(terminal_cost, monkeypatch):
     law = adaptive(terminal_cost).law
     assert law.plan(X, HORIZON, Progress()).error_estimate < TRUSTED
