@@ -1,4 +1,8 @@
-"""A run of states and inputs, as python-control's `TimeResponseData`."""
+"""A run of states and inputs, as python-control's `TimeResponseData`.
+
+A run of T steps has T + 1 states and T inputs. python-control wants as many samples of each, so the last sample is
+given a zero input.
+"""
 
 import copy
 from typing import Any
@@ -11,22 +15,26 @@ from .._numerics.linalg import Array
 from .._problem.arguments import MAX_NUMBERS
 from .._problem.problem import Problem
 
+# A heuristic guard against a mistaken request, such as the whole trajectory of a horizon of 10**9.
 MAX_STEPS = 2 * 10**6
 
 
 class Trajectory(ct.TimeResponseData):
-    """The last sample has no input. Its zero is kept out of the plot, where it would be a spike."""
+    """A response whose plot holds the last input, as the zero that follows it would look like a jump."""
 
     def plot(self, *args: Any, **keywords: Any) -> ct.ControlPlot:
-        from .._figures.responses import held
+        from .._figures.responses import hold_last_input
 
         drawn = copy.copy(self)
-        drawn.u = held(self.u)
+        drawn.u = hold_last_input(self.u)
         return ct.TimeResponseData.plot(drawn, *args, **keywords)
 
 
 def check_length(problem: Problem, steps: int) -> None:
-    limit = min(MAX_STEPS, MAX_NUMBERS // (problem.n + problem.m + problem.signals.C.shape[-2]))
+    """Refuse a trajectory whose states, inputs and outputs would take too much memory."""
+    output_count = problem.signals.C.shape[-2]
+    numbers_per_step = problem.n + problem.m + output_count
+    limit = min(MAX_STEPS, MAX_NUMBERS // numbers_per_step)
     if steps > limit:
         raise ArgumentError(
             f"a trajectory of {steps:,} steps is too long to hold: the limit for this plant is {limit:,} steps. "
@@ -39,23 +47,20 @@ def response(
 ) -> ct.TimeResponseData:
     """Return the response for states of shape (steps + 1, n) and inputs of shape (steps, m).
 
-    The last sample has no input, and is given a zero. `horizon` tells data that end from data that repeat.
+    `name` is that of the design, for the title. `horizon` is that of the problem, which may exceed the steps.
     """
     if not np.isfinite(states).all():
+        first_overflow = np.isfinite(states).all(axis=1).argmin()
         raise UnboundedError(
-            f"the state overflows at step {np.isfinite(states).all(axis=1).argmin():,}: the inputs leave an "
+            f"the state overflows at step {first_overflow:,}: the inputs leave an "
             "unstable mode to grow. Pass a smaller steps, or give that mode some weight"
         )
     signals = problem.signals
     inputs = np.vstack([inputs, np.zeros(problem.m)])
-    if signals.C.ndim == 2:
-        outputs = signals.C @ states.T + signals.D @ inputs.T
-    else:
-        steps = np.arange(len(states))
-        steps = np.minimum(steps, problem.period - 1) if problem.period >= horizon else steps % problem.period
-        outputs = (signals.C[steps] @ states[:, :, None] + signals.D[steps] @ inputs[:, :, None])[:, :, 0].T
+    outputs = _outputs(problem, states, inputs, horizon)
+    time = signals.period * np.arange(len(states))
     return Trajectory(
-        signals.period * np.arange(len(states)),
+        time,
         outputs,
         states.T,
         inputs.T,
@@ -65,3 +70,20 @@ def response(
         sysname=name,
         title=f"Trajectory under {name}",
     )
+
+
+def _outputs(problem: Problem, states: Array, inputs: Array, horizon: float) -> Array:
+    """Return y = C x + D u, of shape (outputs, samples), for states (samples, n) and inputs (samples, m).
+
+    Time-varying C and D repeat if they are shorter than the horizon. Otherwise the final state, which may have no
+    matrices of its own, takes the last ones.
+    """
+    C = problem.signals.C
+    D = problem.signals.D
+    if C.ndim == 2:
+        return C @ states.T + D @ inputs.T
+    steps = np.arange(len(states))
+    phases = steps % problem.period if problem.period < horizon else np.minimum(steps, problem.period - 1)
+    from_states = C[phases] @ states[:, :, None]
+    from_inputs = D[phases] @ inputs[:, :, None]
+    return (from_states + from_inputs)[:, :, 0].T

@@ -1,67 +1,101 @@
-"""A function of one or two states."""
+"""Drawing a function of one or two states on the matplotlib Axes `ax`.
+
+`coordinates` holds the grid's coordinates, one vector for each state drawn. `values` has shape (points,) for one state. For
+two it has shape (points, points), with the second state along its first axis, as `numpy.meshgrid` gives.
+"""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import BoundaryNorm
-from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
 
 from .._numerics.linalg import EPS, Array
 
-_BANDS = 20
-_BLANK = {"facecolor": "0.88", "edgecolor": "0.6", "hatch": "//", "linewidth": 0}
+_BANDS = 20  # This is even, so that a signed map, which has one more, has a band centred on zero.
+_COLORMAP_SIZE = 256  # the number of colours in viridis
+_SIGNED_TICKS = 5
+_OVERLAY_LEVELS = 8
+_HATCHING = {"facecolor": "0.88", "edgecolor": "0.6", "hatch": "//", "linewidth": 0}
 
 
-def draw_curve(ax: Any, axis: Array, values: Array, label: str, style: str = "-") -> list[Any]:
-    lines = ax.plot(axis, np.ma.masked_invalid(values), style, label=label)
-    ax.set_ylabel(label if style == "-" else f"{ax.get_ylabel()}, {label}")
+def draw_curve(ax: Any, coordinate: Array, values: Array, label: str, overlay: bool) -> list[Any]:
+    """Draw a function of one state. An overlay is dashed, and adds its label to the one already there."""
+    style = "--" if overlay else "-"
+    lines = ax.plot(coordinate, np.ma.masked_invalid(values), style, label=label)
+    ax.set_ylabel(f"{ax.get_ylabel()}, {label}" if overlay else label)
     return list(lines)
 
 
-def draw_map(ax: Any, axes: list[Array], values: Array, label: str, signed: bool) -> list[Any]:
-    """Filled contours. A signed quantity is white at zero; any other gets bands of equal area, so that its wells show."""
+def draw_map(ax: Any, coordinates: list[Array], values: Array, label: str, signed: bool) -> list[Any]:
+    """Draw a function of two states as filled contours with a colour bar, and return the artists.
+
+    A signed quantity is white at zero. Any other gets bands of equal area, so that wells show beside steep walls.
+    """
     finite = values[np.isfinite(values)]
     if not finite.size:
         return []
+    largest = np.abs(finite).max()
+    masked = np.ma.masked_invalid(values)
     if signed:
-        top = np.abs(finite).max() or 1.0
-        options = {"levels": np.linspace(-top, top, _BANDS + 2), "cmap": "RdBu_r"}
+        extent = largest if largest > 0 else 1.0
+        levels = np.linspace(-extent, extent, _BANDS + 2)
+        contours = ax.contourf(*coordinates, masked, levels=levels, cmap="RdBu_r")
+        ticks = np.linspace(-extent, extent, _SIGNED_TICKS)
     else:
-        levels = np.unique(np.quantile(finite, np.linspace(0, 1, _BANDS + 1)))
-        levels = levels if len(levels) > 2 else np.linspace(levels[0] - 1, levels[-1] + 1, _BANDS + 1)
-        options = {"levels": levels, "norm": BoundaryNorm(levels, 256), "cmap": "viridis"}
-    contours = ax.contourf(*axes, np.ma.masked_invalid(values), **options)
-    ticks = np.linspace(-top, top, 5) if signed else None
-    shown = FuncFormatter(lambda tick, _: f"{tick if abs(tick) > EPS * np.abs(finite).max() else 0:.3g}")
-    ax.figure.colorbar(contours, ax=ax, label=label, format=shown, ticks=ticks)
+        levels = _equal_area_levels(finite)
+        norm = BoundaryNorm(levels, _COLORMAP_SIZE)
+        contours = ax.contourf(*coordinates, masked, levels=levels, norm=norm, cmap="viridis")
+        ticks = None
+
+    def tick_label(tick: float, _position: int) -> str:
+        if abs(tick) <= EPS * largest:  # It differs from zero only by round-off.
+            return "0"
+        return f"{tick:.3g}"
+
+    ax.figure.colorbar(contours, ax=ax, label=label, format=FuncFormatter(tick_label), ticks=ticks)
     return [contours]
 
 
-def draw_overlay(ax: Any, axes: list[Array], values: Array, label: str) -> list[Any]:
-    ax.plot([], [], "--", color="0.5", label=label)
+def _equal_area_levels(values: Array) -> Array:
+    """Return the distinct quantiles of the values, or evenly spaced levels if those make fewer than two bands."""
+    quantiles = np.quantile(values, np.linspace(0, 1, _BANDS + 1))
+    levels = np.unique(quantiles)
+    if len(levels) > 2:
+        return levels
+    return np.linspace(levels[0] - 1, levels[-1] + 1, _BANDS + 1)
+
+
+def draw_overlay(ax: Any, coordinates: list[Array], values: Array, label: str) -> list[Any]:
+    """Draw a function of two states as dashed contours over an existing map."""
+    ax.plot([], [], "--", color="0.5", label=label)  # Contours have no entry of their own in a legend.
     if not np.isfinite(values).any():
         return []
-    return [ax.contour(*axes, np.ma.masked_invalid(values), 8, colors="w", linestyles="--", linewidths=0.8)]
+    masked = np.ma.masked_invalid(values)
+    return [ax.contour(*coordinates, masked, _OVERLAY_LEVELS, colors="w", linestyles="--", linewidths=0.8)]
 
 
-def shade_blank(ax: Any, axes: list[Array], values: Array, label: str) -> None:
+def shade_blank(ax: Any, coordinates: list[Array], values: Array, label: str) -> None:
     """Hatch where there is no finite value."""
     blank = ~np.isfinite(values)
     if not blank.any():
         return
-    if len(axes) == 1:
-        ax.fill_between(axes[0], 0, 1, where=blank, transform=ax.get_xaxis_transform(), label=label, **_BLANK)
+    if len(coordinates) == 1:
+        full_height = ax.get_xaxis_transform()
+        ax.fill_between(coordinates[0], 0, 1, where=blank, transform=full_height, label=label, **_HATCHING)
         return
-    (left, right), (bottom, top) = (axis[[0, -1]] for axis in axes)
-    ax.fill([left, right, right, left], [bottom, bottom, top, top], label=label, zorder=0, **_BLANK)
+    # The whole background is hatched, and shows through the holes in the map.
+    left, right = coordinates[0][[0, -1]]
+    bottom, top = coordinates[1][[0, -1]]
+    ax.fill([left, right, right, left], [bottom, bottom, top, top], label=label, zorder=0, **_HATCHING)
 
 
-def finish(ax: Any, axes: list[Array], labels: list[str]) -> None:
-    ax.set(xlabel=labels[0], xlim=axes[0][[0, -1]])
-    if len(axes) == 2:
-        ax.set(ylabel=labels[1], ylim=axes[1][[0, -1]])
+def label_axes(ax: Any, coordinates: list[Array], labels: list[str]) -> None:
+    """Name the states, fit the view to the grid, and add a legend that has each label once."""
+    ax.set(xlabel=labels[0], xlim=coordinates[0][[0, -1]])
+    if len(coordinates) == 2:
+        ax.set(ylabel=labels[1], ylim=coordinates[1][[0, -1]])
     handles, texts = ax.get_legend_handles_labels()
     if handles:
-        entries: dict[str, Patch] = dict(zip(texts, handles, strict=True))
+        entries = dict(zip(texts, handles, strict=True))
         ax.legend(entries.values(), entries, fontsize="small")

@@ -1,4 +1,7 @@
-"""Signals against time."""
+"""Drawing states, inputs and gains against time.
+
+What holds over a whole step, such as an input or a gain, is drawn as a staircase.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,62 +12,103 @@ import numpy as np
 from .._numerics.linalg import Array
 from .canvas import Axes, control_plot, panels
 
-_STYLES = ("-", "--", "-.", ":")
-_MAX_PANELS = 8  # with more signals than this, the states share one panel and the inputs another
-_MAX_LEGEND = 8
+_LINE_STYLES = ("-", "--", "-.", ":")
+_MAX_PANELS = 8  # With more signals than this, the states share one panel and the inputs another.
+_MAX_LEGEND_ENTRIES = 8
+
+# A limit or reference is left out where it is this many panel heights from the middle. Showing it would flatten the
+# signal.
+_MAX_MARK_DISTANCE = 2
 
 
-def held(inputs: Array) -> Array:
-    """For drawing as steps: the last sample, which has no input, repeats the one before."""
-    return np.concatenate([inputs[..., :-1], inputs[..., -2:-1] if inputs.shape[-1] > 1 else inputs], axis=-1)
+def hold_last_input(inputs: Array) -> Array:
+    """Return inputs of shape (..., samples) in which the last sample, which has no input, repeats the one before."""
+    held = inputs.copy()
+    if inputs.shape[-1] > 1:
+        held[..., -1] = inputs[..., -2]
+    return held
 
 
 def response_plot(
     responses: dict[str, ct.TimeResponseData], time: Array, marks: dict[str, Array], note: str, ax: Axes
 ) -> ct.ControlPlot:
-    """States and inputs, one line for each labelled response.
+    """Draw the states and inputs of several responses, which are given by their labels.
 
-    `marks` holds limits and references by their label, as arrays (lines, signals, samples).
+    `marks` holds limits and references by their label, as arrays (lines, signals, samples) over `time`. The signals
+    are the states and then the inputs. `note` is added to the label of the time axis.
+
+    There are three layouts. Each signal has a panel of its own; or many signals are grouped into a panel of states and
+    one of inputs; or a few are overlaid on the user's single Axes. Colour tells the signals apart in the last layout,
+    and the responses in the others.
     """
     first = next(iter(responses.values()))
-    labels, n = [*first.state_labels, *first.input_labels], first.nstates
-    apart = len(labels) <= _MAX_PANELS or np.size(ax) == len(labels)  # type: ignore[arg-type]
-    axes = panels(ax, len(labels) if apart else 2, 1, sharex=True)
-    drawn: list[list[Any]] = [[] for _ in axes]
-    alone = apart and axes[0] is not axes[-1]
+    labels = [*first.state_labels, *first.input_labels]
+    n = first.nstates
+    grouped = len(labels) > _MAX_PANELS and np.size(ax) != len(labels)  # type: ignore[arg-type]
+    axes = panels(ax, 2 if grouped else len(labels), 1, sharex=True)
+    single_axes = axes[0] is axes[-1]
+    overlaid = single_axes and not grouped
+    own_panels = not single_axes and not grouped
+
+    artists: list[list[Any]] = [[] for _ in axes]
     for i, label in enumerate(labels):
-        row, style = i if apart else int(i >= n), "steps-post" if i >= n else "default"
+        is_input = i >= n
+        row = int(is_input) if grouped else i
+        panel = axes[row]
+        drawstyle = "steps-post" if is_input else "default"
         for j, (name, run) in enumerate(responses.items()):
-            signal = run.x[i] if i < n else held(run.u[i - n])
-            text = name if alone or (not apart and i == 0) else f"{label}, {name}" if apart else None
-            color = f"C{i if apart and not alone else j}"
-            drawn[row] += axes[row].plot(
-                run.t, signal, _STYLES[j % 4], label=text, color=color, drawstyle=style
+            signal = hold_last_input(run.u[i - n]) if is_input else run.x[i]
+            legend_text: str | None = name
+            color = f"C{j}"
+            if overlaid:
+                legend_text = f"{label}, {name}"
+                color = f"C{i}"
+            elif grouped and i > 0:
+                legend_text = None
+            style = _LINE_STYLES[j % len(_LINE_STYLES)]
+            artists[row] += panel.plot(
+                run.t, signal, style, label=legend_text, color=color, drawstyle=drawstyle
             )
-        for text, lines in marks.items():
-            for line in lines[np.isfinite(lines[:, i]).any(axis=1), i]:
-                _mark(axes[row], time, line, text, style)
-        axes[row].set_ylabel(
-            label if alone else "states and inputs" if axes[0] is axes[-1] else ("states", "inputs")[i >= n]
-        )
-    entries = {
-        text: handle for one in axes for handle, text in zip(*one.get_legend_handles_labels(), strict=True)
-    }
-    above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2, "frameon": False} if alone else {}
-    axes[0].legend(entries.values(), entries, fontsize="small", **above)
+        for kind, lines in marks.items():
+            for line in lines[:, i]:
+                _draw_mark(panel, time, line, kind, drawstyle)
+        if own_panels:
+            panel.set_ylabel(label)
+        elif single_axes:
+            panel.set_ylabel("states and inputs")
+        else:
+            panel.set_ylabel("inputs" if is_input else "states")
+    _add_shared_legend(axes, above=own_panels)
     axes[-1].set_xlabel(f"time{note}")
-    return control_plot(drawn, axes, (len(axes), 1))
+    return control_plot(artists, axes, (len(axes), 1))
 
 
-def _mark(ax: Any, time: Array, line: Array, text: str, style: str) -> None:
-    low, high = ax.get_ylim()
-    # A far one would flatten the signal.
-    line = np.where(np.abs(line - (low + high) / 2) < 2 * (high - low), line, np.nan)
-    if np.isnan(line).all():
+def _add_shared_legend(axes: list[Any], above: bool) -> None:
+    """Give the first panel a legend with every panel's labels, each once."""
+    entries: dict[str, Any] = {}
+    for panel in axes:
+        handles, texts = panel.get_legend_handles_labels()
+        entries.update(zip(texts, handles, strict=True))
+    placement: dict[str, Any] = {}
+    if above:
+        placement = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2, "frameon": False}
+    axes[0].legend(entries.values(), entries, fontsize="small", **placement)
+
+
+def _draw_mark(ax: Any, time: Array, line: Array, kind: str, drawstyle: str) -> None:
+    """Draw a "limit" or a "reference" as a dotted line, wherever it is near the signals already drawn."""
+    if not np.isfinite(line).any():
         return
-    marker = "x" if np.isnan(line[1:-1]).any() else ""  # a limit at a single step has no line
-    color = "firebrick" if text == "limit" else "0.4"
-    ax.plot(time, line, ":", marker=marker, color=color, linewidth=1.3, label=text, drawstyle=style)
+    low, high = ax.get_ylim()
+    middle = (low + high) / 2
+    near = np.abs(line - middle) < _MAX_MARK_DISTANCE * (high - low)
+    if not near.any():
+        return
+    # A line with gaps gets markers, since a limit at a single step would otherwise be invisible.
+    marker = "" if near[1:-1].all() else "x"
+    color = "firebrick" if kind == "limit" else "0.4"
+    visible = np.where(near, line, np.nan)
+    ax.plot(time, visible, ":", marker=marker, color=color, linewidth=1.3, label=kind, drawstyle=drawstyle)
 
 
 def gain_plot(
@@ -76,20 +120,31 @@ def gain_plot(
     inputs: Sequence[str],
     ax: Axes,
 ) -> ct.ControlPlot:
-    axes, drawn = panels(ax, 3, 1, sharex=True), []
-    rows = {
-        "K": (K.reshape(len(K), K.shape[1] * K.shape[2]), [f"{x} to {u}" for u in inputs for x in states]),
-        "feedforward": (feedforward, inputs),
-        "diagonal of S": (S.diagonal(0, 1, 2), states),
-    }
-    for one, (title, (values, labels)) in zip(axes, rows.items(), strict=True):
-        stepped = len(values) < len(time)
-        values = np.concatenate([values, values[-1:]]) if stepped else values
-        drawn.append(one.plot(time[: len(values)], values, drawstyle="steps-post" if stepped else "default"))
-        for line, label in zip(drawn[-1], labels, strict=True):
-            line.set_label(f"{title}: {label}" if axes[0] is axes[-1] else label)
-        one.set_ylabel("gains" if axes[0] is axes[-1] else title)
-        if len(labels) <= _MAX_LEGEND:
-            one.legend(fontsize="small")
+    """Draw K (steps, m, n), the feedforward (steps, m) and the diagonal of S (steps + 1, n, n) in three panels.
+
+    `time` has steps + 1 entries. `states` and `inputs` are the labels of the signals.
+    """
+    axes = panels(ax, 3, 1, sharex=True)
+    single_axes = axes[0] is axes[-1]
+    steps, m, n = K.shape
+    gain_labels = [f"{x} to {u}" for u in inputs for x in states]
+    contents = [
+        ("K", K.reshape(steps, m * n), gain_labels),
+        ("feedforward", feedforward, inputs),
+        ("diagonal of S", S.diagonal(axis1=1, axis2=2), states),
+    ]
+    artists = []
+    for panel, (title, values, labels) in zip(axes, contents, strict=True):
+        drawstyle = "default"
+        if len(values) < len(time):  # There is one value for each step, and the last holds to the end.
+            values = np.concatenate([values, values[-1:]])
+            drawstyle = "steps-post"
+        lines = panel.plot(time[: len(values)], values, drawstyle=drawstyle)
+        for line, label in zip(lines, labels, strict=True):
+            line.set_label(f"{title}: {label}" if single_axes else label)
+        artists.append(lines)
+        panel.set_ylabel("gains" if single_axes else title)
+        if len(labels) <= _MAX_LEGEND_ENTRIES:
+            panel.legend(fontsize="small")
     axes[-1].set_xlabel("time")
-    return control_plot(drawn, axes, (3, 1))
+    return control_plot(artists, axes, (3, 1))
