@@ -1,4 +1,4 @@
-"""An affine law, step by step."""
+"""The schedule of an affine law, u[k] = feedforward[k] - K[k] x[k], as `Regulator.gains` returns it."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -58,11 +58,10 @@ class Gains:
         >>> cm.maxplus_dlqr(1, 1, 1, 1, horizon=9).gains().plot().axes.shape
         (3, 1)
         """
-        from .._figures.responses import gain_plot
+        from .._figures.responses import gain_plot  # The drawing code loads with the first plot.
 
-        return gain_plot(
-            self.time, self.K, self.feedforward, self.S, self._signals.states, self._signals.inputs, ax
-        )
+        signals = self._signals
+        return gain_plot(self.time, self.K, self.feedforward, self.S, signals.states, signals.inputs, ax)
 
     def __repr__(self) -> str:
         steps, m, n = self.K.shape

@@ -1,4 +1,8 @@
-"""The two design calls."""
+"""The two design calls: `maxplus_regulator` maximises a payoff, and `maxplus_dlqr` minimises a cost.
+
+Each checks its arguments into a `Statement`, makes the fundamental solution of that statement, and applies it to the
+terminal payoff or cost. This module is imported with the plugin, so it imports the solvers only when they are needed.
+"""
 
 import math
 from typing import TYPE_CHECKING, Any, Literal
@@ -7,8 +11,11 @@ from .._numerics.errors import ArgumentError, warn
 from .._problem.statement import Statement, cost_statement, payoff_statement
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from numpy.typing import ArrayLike
 
+    from .._numerics.linalg import Array
     from .._problem.limits import Bounds, Constraints
     from .._problem.plant import Matrix, System
     from .._problem.varying import Varying
@@ -16,12 +23,14 @@ if TYPE_CHECKING:
     from .terminal import Targets, TerminalCost
 
 
-class _Unstated(float):
-    """An infinite horizon that was not written out."""
+class _DefaultHorizon(float):
+    """An infinite horizon that can be told, by identity, from a `math.inf` that the caller wrote."""
 
 
-_FOR_EVER = _Unstated(math.inf)
-_SHARED = (
+_DEFAULT_HORIZON = _DefaultHorizon(math.inf)
+
+# The keywords of `maxplus_dlqr` that go to `Statement.add` unchanged, and whose default is None.
+_STATEMENT_KEYWORDS = (
     "reference",
     "input_reference",
     "drift",
@@ -113,17 +122,24 @@ def maxplus_regulator(
     >>> round(cm.maxplus_regulator(sys, [[3, -1.4], [-1.4, 2.4]], 2, payoff).offset, 8)
     2.56592824
     """
-    limits = {"input_limits": input_limits, "state_limits": state_limits, "constraints": constraints}
     statement = payoff_statement(sys, Phi, gamma)
-    statement.add(_linearize, discount, drift=drift, terminal_constraints=terminal_constraints, **limits)
-    solution = _deferred(statement, horizon, space, M)
+    statement.add(
+        _linearize,
+        discount,
+        drift=drift,
+        terminal_constraints=terminal_constraints,
+        input_limits=input_limits,
+        state_limits=state_limits,
+        constraints=constraints,
+    )
+    solution = _fundamental_solution(statement, horizon, space, M)
     return solution.regulator(payoff, target=target, method=method, effort=effort, progress=progress)
 
 
 def maxplus_dlqr(
     *args: "System | Matrix",
     N: "Matrix | None" = None,
-    horizon: float = _FOR_EVER,
+    horizon: float = _DEFAULT_HORIZON,
     terminal_cost: "TerminalCost" = None,
     target: "Targets" = None,
     reference: "ArrayLike | Varying | None" = None,
@@ -217,36 +233,41 @@ def maxplus_dlqr(
     """
     if method not in (None, "slycot", "scipy"):
         raise ArgumentError(f"method must be None, 'slycot' or 'scipy', as for control.dlqr, not {method!r}")
-    statement = stated(args, locals())
-    reg = _deferred(statement, horizon).regulator(
-        terminal_cost, target=target, effort=effort, progress=progress
-    )
-    if horizon is _FOR_EVER and not (
-        terminal_cost is None and target is None and terminal_constraints is None
-    ):
+    statement = dlqr_statement(args, locals())
+    solution = _fundamental_solution(statement, horizon)
+    regulator = solution.regulator(terminal_cost, target=target, effort=effort, progress=progress)
+    has_terminal_data = terminal_cost is not None or target is not None or terminal_constraints is not None
+    if horizon is _DEFAULT_HORIZON and has_terminal_data:
         warn(
             "no horizon was given, so it is infinite: the end never comes, and the terminal cost or target changes "
             "nothing that the plant does. Pass horizon=steps, or write horizon=math.inf if that is meant",
             UserWarning,
         )
-    return reg
+    return regulator
 
 
-def stated(args: tuple[Any, ...], keywords: dict[str, Any]) -> Statement:
-    """The statement of a call to `maxplus_dlqr`."""
+def dlqr_statement(args: tuple[Any, ...], keywords: dict[str, Any]) -> Statement:
+    """Return the plant, weights, signals and limits of the call ``maxplus_dlqr(*args, **keywords)``.
+
+    A missing keyword takes its default. The others, such as the horizon and the terminal cost, are ignored.
+    """
     statement = cost_statement(args, keywords.get("N"), keywords.get("integral_action"))
-    statement.add(_linearize, keywords.get("discount", 1), **{name: keywords.get(name) for name in _SHARED})
+    signals_and_limits = {name: keywords.get(name) for name in _STATEMENT_KEYWORDS}
+    statement.add(_linearize, keywords.get("discount", 1), **signals_and_limits)
     return statement
 
 
-# The solvers load with the first design, and not with the plugin.
-def _deferred(statement: Statement, *settings: Any) -> "FundamentalSolution":
+def _fundamental_solution(
+    statement: Statement, horizon: float, space: int = 2, M: "ArrayLike | None" = None
+) -> "FundamentalSolution":
+    """Import the solvers, and return a fundamental solution of which nothing has been computed yet."""
     from .regulator import deferred
 
-    return deferred(statement, *settings)
+    return deferred(statement, horizon, space, M)
 
 
-def _linearize(*args: Any) -> Any:
+def _linearize(function: "Callable[[Array], Any]", n: int) -> "tuple[Array, Array] | None":
+    """Import the tracer, and return the matrix and offset of a constraint function, or None if it is not affine."""
     from .._expression.affine import linearize
 
-    return linearize(*args)
+    return linearize(function, n)

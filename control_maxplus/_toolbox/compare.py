@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._design.cross_check import riccati_residual
 from .._design.regulator import Regulator, solution_of
 from .._design.simulation import response
-from .._design.synthesis import maxplus_dlqr, stated
+from .._design.synthesis import dlqr_statement, maxplus_dlqr
 from .._design.terminal import terminal_of
 from .._envelope import Terminal
 from .._numerics.errors import ConvergenceError, InfeasibleError, UnboundedError
@@ -59,7 +59,7 @@ def compare(*args: "System | Matrix", x0: ArrayLike | None = None, **keywords: A
     >>> round(both.cost["dlqr"], 6), round(both.cost["maxplus"], 6)
     (9.0, 0.9)
     """
-    statement = stated(args, keywords)
+    statement = dlqr_statement(args, keywords)
     horizon = arguments.whole_number(keywords.get("horizon", math.inf), "horizon", infinite=True)
     problem = statement.problem(horizon)
     terminal = terminal_of(
