@@ -1,9 +1,12 @@
-"""Run every installed design method on one problem, and charge each for it."""
+"""Run every installed design method on one problem, and find what each design costs on it.
+
+`maxplus_dlqr` is given the whole problem. Every other method gives a constant gain, which `rival` runs and scores.
+"""
 
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -22,12 +25,19 @@ from .._numerics.linalg import Array, eigenvalues
 from .._problem import arguments
 from .._problem.plant import Matrix, System
 from .._problem.problem import COST, Problem
-from .plugin import members
-from .rival import Rival, end_payoff, rival_arguments
+from .plugin import load_methods
+from .rival import Rival, final_payoff, rival_arguments
 from .table import Comparison, Runs
 
-_PLOTTED_STEPS = 10_000  # of a longer horizon, the beginning is drawn, and the plot says so
-_INVISIBLE = 1e-3  # a response that has shrunk by this much is flat in a plot
+# These set only the default length of a plot, and are chosen by eye.
+_MAX_PLOTTED_STEPS = 10_000  # Of a longer horizon the beginning is drawn, and the plot says so.
+_MIN_PLOTTED_STEPS = 10  # Two periods of the data are added to this.
+_FLAT_RESPONSE = 1e-3  # A response that has shrunk by this factor looks flat.
+_FALLBACK_SETTLING_STEPS = 20  # for poles that give no settling time
+_SLOWDOWN_BY_LIMITS = 2  # A loop that saturates settles later than its poles say.
+
+# These errors of `maxplus_dlqr` go into the table. Any other means a mistake in the call, and is raised.
+_DESIGN_FAILURES = (UnboundedError, ConvergenceError, InfeasibleError)
 
 
 def compare(*args: "System | Matrix", x0: ArrayLike | None = None, **keywords: Any) -> Comparison:
@@ -65,119 +75,147 @@ def compare(*args: "System | Matrix", x0: ArrayLike | None = None, **keywords: A
     terminal = terminal_of(
         statement, problem, horizon, keywords.get("terminal_cost"), keywords.get("target"), read=False
     )
-    start = None if x0 is None else arguments.state(x0, problem.n, "x0")
-    contest = _Contest(problem, horizon, terminal, start, Comparison())
-    for name, method in members().items():
-        contest.result._names.append(name)
-        if method is maxplus_dlqr:
-            # A mistake in the call is the user's to hear of. Anything else is that method's failure.
-            enter, failures = (
-                partial(contest.enter_planner, name, partial(method, *args, **keywords)),
-                _OUR_FAILURES,
-            )
+    initial_state = None if x0 is None else arguments.state(x0, problem.n, "x0")
+    builder = _ComparisonBuilder(problem, horizon, terminal, initial_state)
+    for name, method in load_methods().items():
+        builder.result._names.append(name)
+        if isinstance(method, Exception):
+            builder.add_failure(name, method)
+        elif method is maxplus_dlqr:
+            try:
+                builder.add_maxplus(name, partial(maxplus_dlqr, *args, **keywords))
+            except _DESIGN_FAILURES as error:
+                builder.add_failure(name, error)
         else:
-            enter, failures = partial(contest.enter_gain, name, method), (Exception,)
-        try:
-            enter()
-        except failures as error:
-            contest.result.errors[name] = " ".join(f"{type(error).__name__}: {error}".split())
-    return contest.finished()
-
-
-_OUR_FAILURES: tuple[type[Exception], ...] = UnboundedError, ConvergenceError, InfeasibleError
+            try:
+                builder.add_rival(name, method)
+            except Exception as error:  # Another package's method may fail in any way.
+                builder.add_failure(name, error)
+    return builder.finish()
 
 
 @dataclass(eq=False)
-class _Contest:
+class _ComparisonBuilder:
+    """Fills in a `Comparison`, one method at a time. Without x0 there are no costs and no simulations."""
+
     problem: Problem
     horizon: float
     terminal: Terminal
     x0: Array | None
-    result: Comparison
+    result: Comparison = field(default_factory=Comparison)
+    simulators: dict[str, Callable[[int], ct.TimeResponseData]] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        self.runs: dict[str, Callable[[int], ct.TimeResponseData]] = {}
+    def add_failure(self, name: str, error: Exception) -> None:
+        message = f"{type(error).__name__}: {error}"
+        self.result.errors[name] = " ".join(message.split())  # A cell of the table has one line.
 
-    def _record_gain(self, name: str, design: Any, stationary: bool) -> None:
-        result, problem, (K, S, _) = self.result, self.problem, design
-        data = problem.without_drift().at(0)
-        result.K[name] = arguments.real_array(K, "K").reshape(problem.m, problem.n)
-        result.S[name] = arguments.real_array(S, "S").reshape(problem.n, problem.n)
-        result.E[name] = np.sort(eigenvalues(data.A - data.B @ result.K[name]))
-        if stationary and not problem.without_drift().varies:
-            result.residual[name] = riccati_residual(data.undiscounted(), COST.sign * result.S[name])
-
-    def enter_gain(self, name: str, method: Callable[..., Any] | Exception) -> None:
-        if isinstance(method, Exception):
-            raise method
-        given, began = rival_arguments(self.problem), time.perf_counter()
-        design = method(*given)
-        self.result.time[name] = time.perf_counter() - began
-        self._record_gain(name, design, stationary=True)
-        if self.x0 is not None:
-            rival = Rival(self.problem, self.horizon, self.terminal, self.result.K[name])
-            self.result.cost[name], broken = rival.charge(self.x0)
-            if broken:
-                self.result.broken[name] = "; ".join(
-                    f"{what} from step {k}, by up to {by:.3g}" for what, (k, by) in broken.items()
-                )
-            self.runs[name] = partial(_rival_run, rival, self.x0, name)
-
-    def enter_planner(self, name: str, design: Callable[[], Regulator]) -> None:
-        began = time.perf_counter()
-        reg = design()
-        solution, self.result.time[name] = solution_of(reg), time.perf_counter() - began
-        if solution.affine and self.horizon:
-            self._record_gain(name, reg, stationary=self.horizon == math.inf)
+    def add_rival(self, name: str, method: Callable[..., Any]) -> None:
+        """Design with a method that takes (sys, Q, R[, N]), and score its gain on the stated problem."""
+        plant_and_weights = rival_arguments(self.problem)
+        started = time.perf_counter()
+        design = method(*plant_and_weights)
+        self.result.time[name] = time.perf_counter() - started
+        self._record_design(name, design, stationary=True)
         if self.x0 is None:
             return
-        began, steps = time.perf_counter(), self._steps()
-        plan, value = solution.plan(self.x0, steps)  # any search happens only now
-        self.result.time[name] += time.perf_counter() - began
-        if self.horizon == math.inf and name in self.result.K:  # its law is charged as the others are
-            value = self._steady_cost(reg)
-        self.result.cost[name] = value
-        self.runs[name] = partial(
-            _planned_run, reg, self.x0, response(self.problem, plan.states, plan.inputs, name, self.horizon)
-        )
 
-    def _steady_cost(self, reg: Regulator) -> float:
-        """The end never comes, so the terminal cost is that of where the plant settles, and not the offset."""
-        assert self.x0 is not None
-        solution, problem = solution_of(reg), self.problem
-        steady = solution.flow.steady
-        if steady.rate:
-            return math.inf
-        x = problem.deviations(self.x0[:, None], 0)[:, 0]
-        end = problem.state_origin(0) + (0 if steady.orbit is None else steady.orbit[0, : problem.n])
-        rest = 0.0 if problem.discount < 1 else end_payoff(self.terminal, end, np.abs(end))
-        return float(COST.scale * (x @ steady.hessians[0] @ x / 2 + rest)) + 0.0
+        rival = Rival(self.problem, self.horizon, self.terminal, self.result.K[name])
+        cost, broken = rival.score(self.x0)
+        self.result.cost[name] = cost
+        if broken:
+            phrases = [
+                f"{limit} from step {step}, by up to {excess:.3g}" for limit, (step, excess) in broken.items()
+            ]
+            self.result.broken[name] = "; ".join(phrases)
+        self.simulators[name] = partial(_rival_response, rival, self.x0, name)
 
-    def _steps(self) -> int:
-        """To draw: the horizon; or, if that is infinite, until the slowest loop has all but settled."""
-        if self.horizon < math.inf:
-            return int(min(self.horizon, _PLOTTED_STEPS))
-        radius = max((float(np.abs(poles).max()) for poles in self.result.E.values()), default=1.0)
-        settling = math.log(_INVISIBLE) / math.log(radius) if 0 < radius < 1 else 20
-        return int(
-            np.clip(
-                settling * (1 if self.problem.limits is None else 2),
-                10 + 2 * self.problem.period,
-                _PLOTTED_STEPS,
-            )
-        )
+    def add_maxplus(self, name: str, design: Callable[[], Regulator]) -> None:
+        """Design with `maxplus_dlqr`. Its time includes the trajectory from x0, where any search takes place."""
+        started = time.perf_counter()
+        regulator = design()
+        solution = solution_of(regulator)
+        self.result.time[name] = time.perf_counter() - started
+        infinite = self.horizon == math.inf
+        if solution.affine and self.horizon > 0:
+            self._record_design(name, regulator, stationary=infinite)
+        if self.x0 is None:
+            return
 
-    def finished(self) -> Comparison:
-        runs = {name: run for name, run in self.runs.items() if name not in self.result.errors}
-        self.result._runs = Runs(self.problem, self.horizon, self._steps(), runs)
+        started = time.perf_counter()
+        plan, cost = solution.plan(self.x0, self._plotted_steps())
+        self.result.time[name] += time.perf_counter() - started
+        if infinite and name in self.result.K:
+            cost = self._stationary_cost(regulator, self.x0)
+        self.result.cost[name] = cost
+        planned = response(self.problem, plan.states, plan.inputs, name, self.horizon)
+        self.simulators[name] = partial(_maxplus_response, regulator, self.x0, planned)
+
+    def finish(self) -> Comparison:
+        self.result._runs = Runs(self.problem, self.horizon, self._plotted_steps(), self.simulators)
         return self.result
 
+    def _record_design(self, name: str, design: Any, stationary: bool) -> None:
+        """Record a design that unpacks as K, S, E. Its poles are computed here, and not taken on trust.
 
-def _rival_run(rival: Rival, x0: Array, name: str, steps: int) -> ct.TimeResponseData:
-    states, inputs = rival.true(*rival.run(x0, steps))
-    finite = np.isfinite(states).all(axis=1).sum()  # a loop that diverges is drawn as far as it can be
-    return response(rival.problem, states[:finite], inputs[: finite - 1], name, rival.horizon)
+        `stationary` says that S is meant to solve the algebraic Riccati equation.
+        """
+        problem = self.problem
+        result = self.result
+        K, S, _ = design
+        linear_problem = problem.without_drift()
+        data = linear_problem.at(0)
+        result.K[name] = arguments.real_array(K, "K").reshape(problem.m, problem.n)
+        result.S[name] = arguments.real_array(S, "S").reshape(problem.n, problem.n)
+        closed_loop = data.A - data.B @ result.K[name]
+        result.E[name] = np.sort(eigenvalues(closed_loop))
+        if stationary and not linear_problem.varies:
+            result.residual[name] = riccati_residual(data.undiscounted(), COST.sign * result.S[name])
+
+    def _stationary_cost(self, regulator: Regulator, x0: Array) -> float:
+        """Return the cost of following the regulator's affine law for ever.
+
+        The regulator's own value includes an offset, which is earned by steering at an end that never comes. To score
+        it as the rivals are scored, the terminal cost is taken where the plant settles instead.
+        """
+        problem = self.problem
+        steady = solution_of(regulator).flow.steady
+        if steady.rate:  # Every step adds to the cost.
+            return math.inf
+        x = problem.deviations(x0[:, None], 0)[:, 0]
+        payoff = x @ steady.hessians[0] @ x / 2
+        if problem.discount == 1:
+            final_state = problem.state_origin(0)
+            if steady.orbit is not None:
+                final_state = final_state + steady.orbit[0, : problem.n]
+            payoff += final_payoff(self.terminal, final_state, np.abs(final_state))
+        return float(COST.scale * payoff) + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+
+    def _plotted_steps(self) -> int:
+        """Return the horizon or, if that is infinite, the steps in which the slowest loop so far settles."""
+        if self.horizon < math.inf:
+            return int(min(self.horizon, _MAX_PLOTTED_STEPS))
+        radii = [float(np.abs(poles).max()) for poles in self.result.E.values()]
+        radius = max(radii, default=1.0)
+        steps: float = _FALLBACK_SETTLING_STEPS
+        if 0 < radius < 1:
+            steps = math.log(_FLAT_RESPONSE) / math.log(radius)
+        if self.problem.limits is not None:
+            steps *= _SLOWDOWN_BY_LIMITS
+        fewest = _MIN_PLOTTED_STEPS + 2 * self.problem.period
+        return int(np.clip(steps, fewest, _MAX_PLOTTED_STEPS))
 
 
-def _planned_run(reg: Regulator, x0: Array, known: ct.TimeResponseData, steps: int) -> ct.TimeResponseData:
-    return known if len(known.t) == steps + 1 else reg.trajectory(x0, steps)
+def _rival_response(rival: Rival, x0: Array, name: str, steps: int) -> ct.TimeResponseData:
+    """Return the rival's response, cut short where it overflows."""
+    states, inputs = rival.trajectory(x0, steps)
+    samples = np.isfinite(states).all(axis=1).sum()
+    return response(rival.problem, states[:samples], inputs[: samples - 1], name, rival.horizon)
+
+
+def _maxplus_response(
+    regulator: Regulator, x0: Array, planned: ct.TimeResponseData, steps: int
+) -> ct.TimeResponseData:
+    """Return the response that `compare` planned, unless another length is wanted."""
+    if len(planned.t) == steps + 1:
+        return planned
+    return regulator.trajectory(x0, steps)

@@ -1,6 +1,12 @@
-"""The paper's convergence test, drawn."""
+"""The paper's convergence test, drawn. `_paper.convergence` defines sigma and lambda.
+
+Doubling converges if some rho > sqrt(sigma) has
+
+    f(rho) = lambda - rho - 2 sigma rho / (rho**2 - sigma) >= 0.
+"""
 
 import math
+from typing import Any
 
 import control as ct
 import numpy as np
@@ -8,8 +14,11 @@ import numpy as np
 from .._design.fundamental import FundamentalSolution, kernels_of
 from .._design.regulator import Regulator
 from .._figures.canvas import Axes, control_plot, panels
-from .._paper.convergence import convergence_test, sequences
+from .._numerics.linalg import Array
+from .._paper.convergence import Convergence, convergence_test, sequences
 from .._problem import arguments
+
+_CURVE_POINTS = 400
 
 
 def convergence_plot(
@@ -41,28 +50,53 @@ def convergence_plot(
         kernels = kernels.at(kernels.first_horizon)
     test = convergence_test(kernels.Theta)
     actual, bounds = sequences(kernels.Theta, arguments.whole_number(doublings, "doublings"))
-    axes, lines = panels(ax, 1, 2), []
-    for i, symbol in enumerate(("σ", "λ")):
-        for values, style, label in ((actual, "o-", f"{symbol} of Θ"), (bounds, "x--", f"bound on {symbol}")):
-            horizons = kernels.flow.horizon * 2.0 ** np.arange(len(values))
-            lines += axes[0].plot(horizons, values[:, i], style, color=f"C{i}", label=label)
-    axes[0].set_xscale("log", base=2)
-    axes[0].set(
-        xlabel="horizon", ylabel="σ, λ", title=f"The test {'holds' if test.holds else 'does not hold'}"
-    )
-    axes[0].legend()
+    axes = panels(ax, 1, 2)
+    lines = _draw_sequences(axes[0], kernels.flow.horizon, actual, bounds)
+    axes[0].set_title("The test holds" if test.holds else "The test does not hold")
     if axes[0] is axes[1]:
         return control_plot([lines], axes[:1], (1, 1))
-    root = math.sqrt(test.sigma)
-    rho = np.linspace(root, 1.1 * max(abs(test.lam), 3 * root), 400)[1:]
-    curve = axes[1].plot(
-        rho, f := test.lam - rho - 2 * test.sigma * rho / (rho**2 - test.sigma), label="f(ρ)"
-    )
-    axes[1].axhline(0, color="0.5", linewidth=0.8)
-    if test.rho:
-        axes[1].axvspan(*test.rho, alpha=0.15, label="{:.4g} ≤ ρ ≤ {:.4g}".format(*test.rho))
-    axes[1].set(
-        xlabel="ρ", ylabel="f(ρ)", ylim=(min(f.max(), 0) - rho[-1] / 2, max(f.max(), 0) + rho[-1] / 10)
-    )
-    axes[1].legend()
+    curve = _draw_test_function(axes[1], test)
     return control_plot([lines, curve], axes, (1, 2))
+
+
+def _draw_sequences(ax: Any, first_horizon: float, actual: Array, bounds: Array) -> list[Any]:
+    """Draw sigma and lambda against the horizon. Both arrays have a row (sigma, lambda) for each horizon."""
+    horizons = first_horizon * 2.0 ** np.arange(max(len(actual), len(bounds)))
+    lines = []
+    for column, symbol in enumerate(("σ", "λ")):
+        color = f"C{column}"
+        lines += ax.plot(
+            horizons[: len(actual)], actual[:, column], "o-", color=color, label=f"{symbol} of Θ"
+        )
+        lines += ax.plot(
+            horizons[: len(bounds)], bounds[:, column], "x--", color=color, label=f"bound on {symbol}"
+        )
+    ax.set_xscale("log", base=2)
+    ax.set(xlabel="horizon", ylabel="σ, λ")
+    ax.legend()
+    return lines
+
+
+def _draw_test_function(ax: Any, test: Convergence) -> list[Any]:
+    """Draw f(rho), and shade the interval on which it is not negative.
+
+    f has a pole at sqrt(sigma) and is negative beyond lambda, so the curve runs from just after the one to past the
+    other. The margins are chosen by eye.
+    """
+    pole = math.sqrt(test.sigma)
+    largest_rho = 1.1 * max(abs(test.lam), 3 * pole)
+    rho = np.linspace(pole, largest_rho, _CURVE_POINTS)[1:]
+    f = test.lam - rho - 2 * test.sigma * rho / (rho**2 - test.sigma)
+    curve = ax.plot(rho, f, label="f(ρ)")
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    if test.rho is not None:
+        low, high = test.rho
+        ax.axvspan(low, high, alpha=0.15, label=f"{low:.4g} ≤ ρ ≤ {high:.4g}")
+
+    # The view holds zero and the peak of f, and cuts off the plunge at the pole.
+    peak = f.max()
+    bottom = min(peak, 0) - largest_rho / 2
+    top = max(peak, 0) + largest_rho / 10
+    ax.set(xlabel="ρ", ylabel="f(ρ)", ylim=(bottom, top))
+    ax.legend()
+    return list(curve)

@@ -20,19 +20,31 @@ def install() -> None:
                 setattr(host, function.__name__, function)
 
 
-def members() -> dict[str, Callable[..., Any] | Exception]:
-    """Every method by name, or the error that loading it raised."""
-    found: dict[str, Callable[..., Any] | Exception] = {"dlqr": ct.dlqr, "maxplus": maxplus_dlqr}
-    for point in sorted(metadata.entry_points(group=GROUP), key=lambda point: (point.name, point.value)):
-        try:
-            member = point.load()
-            if not callable(member):
-                raise TypeError(f"{point.value} is not callable")
-        except Exception as error:
-            member = error
-        taken = found.get(point.name, member) is not member
-        found[f"{point.name} ({point.value})" if taken else point.name] = member
-    return found
+def load_methods() -> dict[str, Callable[..., Any] | Exception]:
+    """Return every design method by name, or in its place the error that loading it raised.
+
+    `dlqr` and `maxplus` are always there. A different method under a name that is taken gets its import path added
+    to the name. The entry points are sorted, so that names do not depend on the order of installation.
+    """
+    methods: dict[str, Callable[..., Any] | Exception] = {"dlqr": ct.dlqr, "maxplus": maxplus_dlqr}
+    entry_points = sorted(metadata.entry_points(group=GROUP), key=lambda point: (point.name, point.value))
+    for point in entry_points:
+        method = _load(point)
+        name = point.name
+        if name in methods and methods[name] is not method:
+            name = f"{name} ({point.value})"
+        methods[name] = method
+    return methods
+
+
+def _load(point: metadata.EntryPoint) -> Callable[..., Any] | Exception:
+    try:
+        method = point.load()
+    except Exception as error:  # Importing another package may fail in any way.
+        return error
+    if not callable(method):
+        return TypeError(f"{point.value} is not callable")
+    return method
 
 
 def synthesis_methods() -> dict[str, Callable[..., Any]]:
@@ -53,7 +65,7 @@ def synthesis_methods() -> dict[str, Callable[..., Any]]:
     True
     """
     methods = {}
-    for name, member in members().items():
+    for name, member in load_methods().items():
         if isinstance(member, Exception):
             warnings.warn(f"the synthesis method {name!r} failed to load: {member!r}", stacklevel=2)
         else:

@@ -1,4 +1,13 @@
-"""A constant gain from another design method, run and charged on the stated problem."""
+"""The cost, on the stated problem, of a constant gain K from another design method.
+
+The gain is applied as  u = input_reference - K (x - reference),  clipped to the input limits. While clipping may
+occur, the loop is simulated step by step. From then on it is linear, and in deviations from the references
+
+    x[k+1] = (A - B K) x[k],    running payoff = x' (Phi - N K - K' N' - K' R K) x / 2.
+
+That is a regulator problem whose input has no effect, so doubling sums it over any horizon. As elsewhere, sums are
+payoffs, and a cost is `COST.scale` times its payoff. In an affine problem the state has an extra entry, a constant.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,112 +24,180 @@ from .._numerics.linalg import Array, symmetric
 from .._problem.problem import COST, Problem
 from .._riccati.propagator import MAX_DOUBLINGS, propagate
 
-_MAX_CLIPPED_STEPS = 100_000  # simulated one by one. After them the input is taken to be within its limits
-_QUIET = 200  # steps without clipping, at a state that has settled, after which it is too
-_SETTLED = 1e-6  # relative: the last digit that the table shows
+# The simulation ends after this many steps, or once the state has settled and no input has been clipped for
+# _SETTLED_STEPS in a row. Later inputs are assumed to be within their limits. Both numbers are heuristics: larger ones
+# take longer, and smaller ones may miss late clipping.
+_MAX_SIMULATED_STEPS = 100_000
+_SETTLED_STEPS = 200
+
+# On the infinite horizon an affine loop may pay a constant at every step. Its cost is called finite if the sums over
+# _AFFINE_PERIODS and over twice as many agree. This is a heuristic: with fewer periods a slow loop would not have
+# settled, and with more, round-off in the cost of a step would add up to a difference.
+_AFFINE_PERIODS = 2**30
+_SUM_RTOL = 1e-6  # The table shows six digits of a cost.
+_SUM_ATOL = 1e-15  # for sums that are zero but for round-off
+
+# A finite horizon is cut to this many periods, which is near the largest power of two that a float holds.
+_MAX_FINITE_PERIODS = 2**1000
 
 
 def rival_arguments(problem: Problem) -> tuple[Any, ...]:
-    """Fresh (sys, Q, R[, N]) of step 0, with full matrices and any integrators in the plant."""
-    data, signals = problem.without_drift().at(0), problem.signals
-    C, D = (X if X.ndim == 2 else X[0] for X in (signals.C, signals.D))
+    """Return (sys, Q, R) or (sys, Q, R, N) of step 0, with full matrices and with any integrators in the plant.
+
+    The plant and the weights are copies, since another package's method may overwrite them.
+    """
+    data = problem.without_drift().at(0)
+    signals = problem.signals
+    C = signals.C if signals.C.ndim == 2 else signals.C[0]
+    D = signals.D if signals.D.ndim == 2 else signals.D[0]
     sys = ct.ss(data.A.copy(), data.B.copy(), C, D, signals.dt, remove_useless_states=False)
-    return sys, COST.sign * data.Phi, data.R.copy(), *([COST.sign * data.N] if data.N.any() else [])
+    Q = COST.sign * data.Phi
+    R = data.R.copy()
+    if data.N.any():
+        return sys, Q, R, COST.sign * data.N
+    return sys, Q, R
 
 
 @dataclass(frozen=True, eq=False)
 class Rival:
-    """u = input_reference - K (x - reference), clipped to the input limits."""
+    """The (m, n) gain K in closed loop with the stated problem."""
 
     problem: Problem
     horizon: float
     terminal: Terminal
     K: Array
 
-    def run(self, x0: Array, steps: int, until_quiet: bool = False) -> tuple[Array, Array]:
-        """The deviations of the states and the inputs."""
-        problem, quiet = self.problem, 0
-        states, inputs = [problem.deviations(x0[:, None], 0)], []
+    def trajectory(self, x0: Array, steps: int) -> tuple[Array, Array]:
+        """Return the states (steps + 1, n) and the inputs (steps, m) from x0, in the user's coordinates."""
+        states, inputs = self._simulate(x0, steps, stop_early=False)
+        return self._add_references(states, inputs)
+
+    def score(self, x0: Array) -> tuple[float, dict[str, tuple[int, float]]]:
+        """Return the cost from x0, and the limits that are broken on the way, as `Limits.broken` gives them.
+
+        The cost is infinite if its sum diverges or the target is missed.
+        """
+        problem = self.problem
+        steps = 0
+        if problem.limits is not None:
+            steps = int(min(self.horizon, max(_MAX_SIMULATED_STEPS, problem.period)))
+        states, inputs = self._simulate(x0, steps, stop_early=self.horizon > steps)
+        simulated = len(inputs)
+        broken: dict[str, tuple[int, float]] = {}
+        with np.errstate(all="ignore"):  # An unstable loop overflows.
+            if problem.limits is not None:
+                broken = problem.limits.broken(*self._add_references(states, inputs))
+            payoff = running_payoff(problem, states, inputs)[0]
+            payoff += problem.discount**simulated * self._remaining_payoff(states[-1], simulated)
+        if not math.isfinite(payoff):
+            return math.inf, broken
+        return float(COST.scale * payoff) + 0.0, broken  # Adding 0.0 turns -0.0 into 0.0.
+
+    def _simulate(self, x0: Array, steps: int, stop_early: bool) -> tuple[Array, Array]:
+        """Return the deviations of the states and of the clipped inputs, with a row for each step.
+
+        With `stop_early` the run ends as soon as it has overflowed, or has settled without clipping. A state has
+        settled if it is close to the state one period before.
+        """
+        problem = self.problem
+        x = problem.deviations(x0[:, None], 0)
+        states = [x]
+        inputs = []
+        settled_steps = 0
         with np.errstate(all="ignore"):
             for k in range(steps):
-                data, wanted = problem.at(k), -self.K @ states[-1][: problem.n]
-                held = problem.input_origin(k)[:, None]
-                inputs.append(
-                    wanted if problem.limits is None else problem.limits.clip(wanted + held, k) - held
-                )
-                states.append(data.A @ states[-1] + data.B @ inputs[-1])
-                settled = (
-                    until_quiet
-                    and k >= problem.period
-                    and np.allclose(states[-1], states[-1 - problem.period])
-                )
-                quiet = quiet + 1 if settled and np.allclose(inputs[-1], wanted) else 0
-                if until_quiet and (quiet > _QUIET or not np.isfinite(states[-1]).all()):
+                unclipped = -self.K @ x[: problem.n]
+                u = unclipped
+                if problem.limits is not None:
+                    input_reference = problem.input_origin(k)[:, None]
+                    u = problem.limits.clip(unclipped + input_reference, k) - input_reference
+                data = problem.at(k)
+                x = data.A @ x + data.B @ u
+                inputs.append(u)
+                states.append(x)
+                if not stop_early:
+                    continue
+                settled = k >= problem.period and np.allclose(x, states[-1 - problem.period])
+                if settled and np.allclose(u, unclipped):
+                    settled_steps += 1
+                else:
+                    settled_steps = 0
+                if settled_steps > _SETTLED_STEPS or not np.isfinite(x).all():
                     break
         return np.array(states)[:, :, 0], np.reshape(inputs, (len(inputs), problem.m))
 
-    def true(self, states: Array, inputs: Array) -> tuple[Array, Array]:
+    def _add_references(self, states: Array, inputs: Array) -> tuple[Array, Array]:
+        """Turn the deviations of a run from step 0 into the user's states and inputs."""
+        problem = self.problem
         steps = np.arange(len(states))
-        return states[:, : self.problem.n] + self.problem.state_origin(
-            steps
-        ), inputs + self.problem.input_origin(steps[:-1])
+        user_states = states[:, : problem.n] + problem.state_origin(steps)
+        user_inputs = inputs + problem.input_origin(steps[:-1])
+        return user_states, user_inputs
 
-    def charge(self, x0: Array) -> tuple[float, dict[str, tuple[int, float]]]:
-        """Its cost, and the limits that it breaks."""
-        problem, limits = self.problem, self.problem.limits
-        steps = 0 if limits is None else int(min(self.horizon, max(_MAX_CLIPPED_STEPS, problem.period)))
-        states, inputs = self.run(x0, steps, until_quiet=self.horizon > steps)
-        with np.errstate(all="ignore"):
-            broken = {} if limits is None else limits.broken(*self.true(states, inputs))
-            total = running_payoff(problem, states, inputs)[0]
-            total += problem.discount ** len(inputs) * self._from(states[-1], len(inputs))
-        return float(COST.scale * total) + 0.0 if math.isfinite(total) else math.inf, broken
-
-    def _from(self, x: Array, start: int) -> float:
-        """The payoff of the remaining steps, unclipped, summed by doubling."""
-        problem, K = self.problem, np.pad(self.K, [(0, 0), (0, int(self.problem.affine))])
+    def _closed_loop(self) -> Problem:
+        """Return the problem of the module's equation. Its best input is zero, so its value is the loop's payoff."""
+        problem = self.problem
+        K = self.K
+        if problem.affine:
+            K = np.hstack([K, np.zeros((problem.m, 1))])
         Phi = symmetric(problem.Phi - 2 * problem.N @ K - K.T @ problem.R @ K)
-        loop = replace(
-            problem,
-            A=problem.A - problem.B @ K,
-            B=0 * problem.B,
-            Phi=Phi,
-            N=0 * problem.N,
-            R=np.eye(problem.m),
-        )
-        # With a drift, a cost that has not stopped growing after 2^30 periods never will.
-        steps = int(
-            min(
-                self.horizon - start,
-                problem.period * 2 ** (30 if problem.affine and self.horizon == math.inf else 1000),
-            )
-        )
-        steps = min(steps, problem.period * 2**MAX_DOUBLINGS) if self.horizon == math.inf else steps
+        A = problem.A - problem.B @ K
+        return replace(problem, A=A, B=0 * problem.B, Phi=Phi, N=0 * problem.N, R=np.eye(problem.m))
+
+    def _remaining_steps(self, start: int) -> int:
+        """Return the number of steps to sum from step `start`. A long finite horizon stands for the infinite one."""
+        period = self.problem.period
+        if self.horizon < math.inf:
+            return int(min(self.horizon - start, period * _MAX_FINITE_PERIODS))
+        if self.problem.affine:
+            return period * _AFFINE_PERIODS
+        return period * 2**MAX_DOUBLINGS
+
+    def _remaining_payoff(self, x: Array, start: int) -> float:
+        """Return the payoff of the unclipped loop from the deviation x at step `start`, with the terminal payoff.
+
+        It is discounted to step `start`, and is -inf if the sum diverges or the target is missed.
+        """
+        problem = self.problem
+        loop = self._closed_loop()
+        steps = self._remaining_steps(start)
+        longer = None
         try:
-            stretch, longer = propagate(loop, start, steps, None), None
+            propagator = propagate(loop, start, steps, None)
             if self.horizon == math.inf and problem.affine:
                 longer = propagate(loop, start, 2 * steps, None)
         except FiniteEscape:
-            stretch = None
-        if stretch is None or (
-            longer is not None
-            and not math.isclose(x @ longer.H @ x, x @ stretch.H @ x, rel_tol=_SETTLED, abs_tol=1e-15)
-        ):
             return -math.inf
-        origin = problem.state_origin(start + steps)
-        end, size = (
-            (stretch.F @ x)[: problem.n] + origin,
-            (np.abs(stretch.F) @ np.abs(x))[: problem.n] + np.abs(origin),
-        )
-        rest = end_payoff(self.terminal, end, size) if stretch.decay**2 or self.terminal.targeted else 0.0
-        return x @ stretch.H @ x / 2 + (stretch.decay**2 * rest if math.isfinite(rest) else rest)
+        if propagator is None:
+            return -math.inf
+        twice_running = x @ propagator.H @ x
+        if longer is not None:
+            twice_longer = x @ longer.H @ x
+            if not math.isclose(twice_longer, twice_running, rel_tol=_SUM_RTOL, abs_tol=_SUM_ATOL):
+                return -math.inf
+
+        # A target must be met even if the discount has left the terminal payoff no weight.
+        terminal_weight = propagator.decay**2
+        terminal_payoff = 0.0
+        if terminal_weight != 0 or self.terminal.targeted:
+            reference = problem.state_origin(start + steps)
+            final_state = (propagator.F @ x)[: problem.n] + reference
+            term_sizes = (np.abs(propagator.F) @ np.abs(x))[: problem.n] + np.abs(reference)
+            terminal_payoff = final_payoff(self.terminal, final_state, term_sizes)
+        if math.isfinite(terminal_payoff):
+            terminal_payoff = terminal_weight * terminal_payoff
+        return twice_running / 2 + terminal_payoff
 
 
-def end_payoff(terminal: Terminal, end: Array, size: Array) -> float:
-    """-inf outside the targets."""
-    y = end[:, None]
-    if not (
-        np.isfinite(y).all() and any(region.contains(y, size[:, None])[0] for region in terminal.regions)
-    ):
+def final_payoff(terminal: Terminal, state: Array, term_sizes: Array) -> float:
+    """Return the terminal payoff at a state of shape (n,), or -inf if the state has overflowed or is in no target.
+
+    `term_sizes` is the size of the terms that were summed to give the state. It sets the targets' tolerance.
+    """
+    column = state[:, None]
+    if not np.isfinite(column).all():
         return -math.inf
-    return float(evaluate(terminal.typed._values, y, COST.terminal)[0])
+    if not any(region.contains(column, term_sizes[:, None])[0] for region in terminal.regions):
+        return -math.inf
+    values = evaluate(terminal.typed._values, column, COST.terminal)
+    return float(values[0])

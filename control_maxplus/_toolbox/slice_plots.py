@@ -1,5 +1,7 @@
 """Values, policies and payoffs over one or two states."""
 
+from collections.abc import Sequence
+
 import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +16,10 @@ from .._problem import arguments
 from ..payoffs import Payoff
 from .slices import Slice, States
 
-_LARGER_M = 4.0 ** np.arange(16)  # factors to try, where the basis that was chosen leaves the dual infinite
+# The dual in space 2 is finite only if the basis M outweighs the payoff's curvature. A basis that the user did not
+# give is enlarged by powers of this factor. Both numbers are heuristics, and affect only the picture of the dual.
+_BASIS_GROWTH = 4.0
+_BASIS_TRIALS = 16
 
 
 def value_plot(
@@ -56,10 +61,12 @@ def value_plot(
     'cost'
     """
     grid = Slice(reg, limits, states, at, points)
-    values, name = grid.solution.values(grid.x), grid.solution.problem.convention.value
+    values = grid.solution.values(grid.x)
+    name = grid.solution.problem.convention.value
     axes = panels(ax, 1, 1)
     axes[0].set_title(f"Optimal {name}, horizon {reg.horizon}{grid.note}")
-    return control_plot([grid.draw(axes[0], values, name, "out of reach")], axes, (1, 1))
+    artists = grid.draw(axes[0], values, name, "out of reach")
+    return control_plot([artists], axes, (1, 1))
 
 
 def policy_plot(
@@ -96,18 +103,23 @@ def policy_plot(
     """
     grid = Slice(reg, limits, states, at, points)
     names = grid.solution.problem.signals.inputs
-    index = names.index(input) if isinstance(input, str) and input in names else input
-    if not isinstance(index, int | np.integer) or index not in range(len(names)):
-        raise ArgumentError(f"input must be an index below {len(names)}, or a label from {names}")
+    index = _input_index(input, names)
     if arguments.whole_number(step, "step") >= reg.horizon:
         raise ArgumentError(f"step must be below the horizon, {reg.horizon}")
     inputs = grid.solution.inputs_or_nan(grid.x, int(step))
-    assert inputs is not None
     axes = panels(ax, 1, 1)
     axes[0].set_title(f"Optimal input at step {step}{grid.note}")
-    return control_plot(
-        [grid.draw(axes[0], inputs[index], names[index], "out of reach", signed=True)], axes, (1, 1)
-    )
+    artists = grid.draw(axes[0], inputs[index], names[index], "out of reach", signed=True)
+    return control_plot([artists], axes, (1, 1))
+
+
+def _input_index(choice: int | str, names: Sequence[str]) -> int:
+    """Return the index of the input that the user chose by index or by label."""
+    if isinstance(choice, str) and choice in names:
+        return names.index(choice)
+    if isinstance(choice, int | np.integer) and choice in range(len(names)):
+        return int(choice)
+    raise ArgumentError(f"input must be an index below {len(names)}, or a label from {names}")
 
 
 def payoff_plot(
@@ -142,33 +154,65 @@ def payoff_plot(
     """
     grid = Slice(reg, limits, states, at, points)
     grid.solution.refresh()
-    words, terminal = grid.solution.problem.convention, grid.solution.terminal
-    inside = np.any([region.contains(grid.x, 0 * grid.x) for region in terminal.regions], axis=0)
+    convention = grid.solution.problem.convention
+    terminal = grid.solution.terminal
     try:
-        values, (dual, note) = terminal.payoff(grid.x), _dual(reg, terminal.payoff, grid)
-    except ValueError:  # it need only be defined on the target
+        values = terminal.payoff(grid.x)
+        dual, basis_note = _dual_on_grid(reg, terminal.payoff, grid)
+    except ValueError:
         if not terminal.targeted:
             raise
-        values, dual, note = np.full(len(inside), np.nan), np.full(len(inside), np.nan), ""
-        values[inside] = terminal.payoff(grid.x[:, inside])
-    name, axes = words.terminal.replace("_", " "), panels(ax, 1, 2)
-    axes[1].set_title(f"Its dual in space {reg.fundamental.space}{note}")
+        # The function need only be defined on the target. It is drawn there, and has no dual to draw.
+        values = _payoff_on_target(grid)
+        dual = np.full(grid.x.shape[1], np.nan)
+        basis_note = ""
+
+    name = convention.terminal.replace("_", " ")
+    axes = panels(ax, 1, 2)
+    single_axes = axes[0] is axes[1]
+    # The payoff's title is set last, so that it is the one that stays on a single Axes.
+    axes[1].set_title(f"Its dual in space {reg.fundamental.space}{basis_note}")
     axes[0].set_title(name.capitalize() + grid.note)
-    drawn = [
-        grid.draw(axes[0], words.scale * np.asarray(values), name, "forbidden"),
-        grid.draw(axes[1], words.scale * dual, "dual", "no finite dual", overlay=axes[0] is axes[1]),
-    ]
-    return control_plot(drawn, axes, (1, 2))
+    payoff_artists = grid.draw(axes[0], convention.scale * np.asarray(values), name, "forbidden")
+    dual_artists = grid.draw(axes[1], convention.scale * dual, "dual", "no finite dual", overlay=single_axes)
+    return control_plot([payoff_artists, dual_artists], axes, (1, 2))
 
 
-def _dual(reg: Regulator, payoff: Payoff, grid: Slice) -> tuple[Array, str]:
-    """On the grid, and a note on its basis."""
-    kernels, problem, note = kernels_of(reg), grid.solution.problem, ""
+def _payoff_on_target(grid: Slice) -> Array:
+    """Return the payoff at the grid's states that lie in a target, and NaN at the others."""
+    terminal = grid.solution.terminal
+    term_sizes = np.zeros_like(grid.x)  # The grid's states carry no round-off to allow for.
+    inside = np.any([region.contains(grid.x, term_sizes) for region in terminal.regions], axis=0)
+    values = np.full(len(inside), np.nan)
+    values[inside] = terminal.payoff(grid.x[:, inside])
+    return values
+
+
+def _dual_on_grid(reg: Regulator, payoff: Payoff, grid: Slice) -> tuple[Array, str]:
+    """Return the dual at the grid's states, and a note for the title if its basis had to be enlarged."""
+    kernels = kernels_of(reg)
+    problem = grid.solution.problem
     M = kernels.given if kernels.space == 2 else None
+    note = ""
     if kernels.space == 2 and M is None:
-        basis, middle = kernels.M if problem.plain else np.diag(problem.weights), grid.x.mean(axis=1)
-        assert basis is not None
-        finite = (factor for factor in _LARGER_M if np.isfinite(Dual(payoff, 2, factor * basis)(middle)))
-        factor = next(finite, 1.0)
-        M, note = (basis, "") if factor == 1 else (4 * factor * basis, f", with {4 * factor:g} M")
-    return np.asarray(Dual(payoff, kernels.space, M, progress=grid.solution.progress)(grid.x)), note
+        M = kernels.M if problem.plain else np.diag(problem.weights)
+        assert M is not None
+        factor = _basis_factor(payoff, M, grid.x.mean(axis=1))
+        if factor != 1:
+            M = factor * M
+            note = f", with {factor:g} M"
+    dual = Dual(payoff, kernels.space, M, progress=grid.solution.progress)
+    return np.asarray(dual(grid.x)), note
+
+
+def _basis_factor(payoff: Payoff, M: Array, centre: Array) -> float:
+    """Return a multiple of M for which the dual is finite at `centre`, or 1 if none is needed or none is found.
+
+    An enlarged basis is grown once more, since the first that works may be only just large enough.
+    """
+    for power in range(_BASIS_TRIALS):
+        factor = _BASIS_GROWTH**power
+        dual = Dual(payoff, 2, factor * M)
+        if np.isfinite(dual(centre)):
+            return 1.0 if power == 0 else _BASIS_GROWTH * factor
+    return 1.0

@@ -3,7 +3,6 @@
 import html
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import control as ct
 import numpy as np
@@ -16,25 +15,33 @@ from .._numerics.linalg import Array
 from .._problem import arguments
 from .._problem.problem import Problem
 
+# Larger arrays are summarised, to keep a row of the table on one line.
+_MAX_LISTED_POLES = 4
+_MAX_LISTED_ENTRIES = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """How to simulate each design from x0, for some number of steps."""
+    """What `Comparison.plot` needs. Each simulator takes a number of steps and gives one design's response from x0."""
 
     problem: Problem
     horizon: float
-    steps: int  # by default
-    simulate: dict[str, Callable[[int], ct.TimeResponseData]]
+    default_steps: int
+    simulators: dict[str, Callable[[int], ct.TimeResponseData]]
 
-    def marks(self, count: int) -> dict[str, Array]:
-        """The references, and the limits on single signals, as `response_plot` takes them."""
-        problem, steps, marks = self.problem, np.arange(count + 1), {}
+    def marks(self, steps: int) -> dict[str, Array]:
+        """Return the state's reference, and the limits on single signals, as arrays (lines, n + m, steps + 1)."""
+        problem = self.problem
+        samples = np.arange(steps + 1)
+        marks = {}
         if problem.reference is not None:
-            marks["reference"] = np.vstack(
-                [problem.state_origin(steps).T, np.full((problem.m, count + 1), np.nan)]
-            )[None]
+            reference = np.full((1, problem.n + problem.m, steps + 1), np.nan)
+            reference[0, : problem.n] = problem.state_origin(samples).T
+            marks["reference"] = reference
         if problem.limits is not None:
-            marks["limit"] = np.array(problem.limits.box)[:, steps % len(problem.limits.G)].mT
+            lower, upper = problem.limits.box
+            phases = samples % len(problem.limits.G)
+            marks["limit"] = np.array([lower[phases].T, upper[phases].T])
         return marks
 
 
@@ -101,60 +108,81 @@ class Comparison:
         (2, 1)
         """
         runs = self._runs
-        if runs is None or not runs.simulate:
+        if runs is None or not runs.simulators:
             raise ArgumentError(
                 "there is nothing to plot: pass x0 to compare, and see that some method succeeds"
             )
-        count = int(
-            min(runs.steps if steps is None else arguments.whole_number(steps, "steps"), runs.horizon)
-        )
+        requested = runs.default_steps if steps is None else arguments.whole_number(steps, "steps")
+        count = int(min(requested, runs.horizon))
         check_length(runs.problem, count)
-        breaks = lambda name: ", breaks limits" * (name in self.broken)
-        labelled = {
-            f"{name} (cost {self.cost[name]:.4g}{breaks(name)})": run(count)
-            for name, run in runs.simulate.items()
-        }
-        note = f" (the first {count:,} steps of {runs.horizon:,})" if count < runs.horizon < np.inf else ""
+        responses = {self._legend_label(name): simulate(count) for name, simulate in runs.simulators.items()}
+        note = ""
+        if count < runs.horizon < np.inf:
+            note = f" (the first {count:,} steps of {runs.horizon:,})"
         time = runs.problem.signals.period * np.arange(count + 1)
-        return response_plot(labelled, time, runs.marks(count), note, ax)
+        return response_plot(responses, time, runs.marks(count), note, ax)
+
+    def _legend_label(self, name: str) -> str:
+        remark = ", breaks limits" if name in self.broken else ""
+        return f"{name} (cost {self.cost[name]:.4g}{remark})"
 
     def _table(self) -> list[list[str]]:
-        solved = [name for name in self._names if name not in self.errors]
-        gains = {name: _entries(self.K[name]) if name in self.K else "not linear" for name in solved}
-        columns: dict[str, tuple[dict[str, Any], Callable[[Any], str]]] = {
-            "gain K": (gains, str),
-            "poles": (
-                self.E,
-                lambda E: _entries(E) if len(E) <= 4 else f"{len(E)} within {np.abs(E).max():.4g}",
-            ),
-            "residual": (self.residual, "{:.0e}".format),
-            "time": (self.time, lambda seconds: f"{1e3 * seconds:.3g} ms"),
-            "cost": (self.cost, "{:.6g}".format),
-            "breaks": (self.broken, str),
-            "error": (self.errors, str),
+        """Return the cells: a header, and then a row for each method. A column with no entries is left out."""
+        gains = {}
+        for name in self._names:
+            if name not in self.errors:
+                gains[name] = _format_array(self.K[name]) if name in self.K else "not linear"
+        columns = {
+            "gain K": gains,
+            "poles": {name: _format_poles(poles) for name, poles in self.E.items()},
+            "residual": {name: f"{residual:.0e}" for name, residual in self.residual.items()},
+            "time": {name: f"{1e3 * seconds:.3g} ms" for name, seconds in self.time.items()},
+            "cost": {name: f"{cost:.6g}" for name, cost in self.cost.items()},
+            "breaks": self.broken,
+            "error": self.errors,
         }
-        columns = {title: column for title, column in columns.items() if column[0]}
-        body = [
-            [name, *(show(by[name]) if name in by else "-" for by, show in columns.values())]
-            for name in self._names
-        ]
-        return [["method", *columns], *body]
+        titles = [title for title, cells in columns.items() if cells]
+        table = [["method", *titles]]
+        for name in self._names:
+            cells = [columns[title].get(name, "-") for title in titles]
+            table.append([name, *cells])
+        return table
 
     def __repr__(self) -> str:
         table = self._table()
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
+        lines = []
+        for row in table:
+            padded = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+            lines.append("  ".join(padded).rstrip())
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        rows = (
-            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-            for tag, row in zip(["th", *["td"] * len(self._names)], self._table(), strict=True)
-        )
-        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+        header, *body = self._table()
+        rows = [_html_row(header, "th")]
+        rows += [_html_row(row, "td") for row in body]
+        return f"<table>{''.join(rows)}</table>"
 
 
-def _entries(array: Array) -> str:
-    if array.size > 8:
-        return f"{' x '.join(map(str, array.shape))}, norm {np.linalg.norm(array):.4g}"
-    rows = (" ".join(f"{z if z.imag else z.real:.4g}" for z in row) for row in np.atleast_2d(array))
+def _html_row(cells: list[str], tag: str) -> str:
+    content = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
+    return f"<tr>{content}</tr>"
+
+
+def _format_poles(poles: Array) -> str:
+    """List a few poles. Of many, give the number and the spectral radius."""
+    if len(poles) <= _MAX_LISTED_POLES:
+        return _format_array(poles)
+    return f"{len(poles)} within {np.abs(poles).max():.4g}"
+
+
+def _format_array(array: Array) -> str:
+    """Write a small array as [1 2; 3 4]. Of a large one, give the shape and the Frobenius norm."""
+    if array.size > _MAX_LISTED_ENTRIES:
+        shape = " x ".join(map(str, array.shape))
+        return f"{shape}, norm {np.linalg.norm(array):.4g}"
+    rows = []
+    for row in np.atleast_2d(array):
+        numbers = [entry if entry.imag else entry.real for entry in row]
+        rows.append(" ".join(f"{number:.4g}" for number in numbers))
     return f"[{'; '.join(rows)}]"
