@@ -27,7 +27,7 @@ from .._riccati.work import affordable_digits
 from .choice import law_for
 from .decimal_flow import decimal_flow
 from .ignored_modes import without_ignored_modes
-from .interface import TRUSTED, Decision, Feedback, Law, Plan, Request
+from .interface import TRUSTED, Decision, Feedback, Law, Plan, Request, Shortcut
 from .limited import not_convex
 from .quadratic import with_quadratic
 from .replay import with_stated_plant
@@ -41,7 +41,8 @@ _SAMPLED = 3
 _NEARLY_TRUSTED = 10
 # and one that twice the digits do not reduce by this factor is not due to round-off.
 _LEAST_GAIN = 10
-_ORDINARY = 1e200  # a squared state below this overflows in no shortcut
+# Shortcuts do not test for overflow, so they serve only |x|^2 below this. That leaves their matrices a factor of 1e208.
+_MAX_SQUARED_STATE = 1e200
 
 
 class TraceMismatch(Exception):
@@ -57,6 +58,7 @@ class AdaptivePrecision:
         self.horizon = flow.horizon
         self.flow = flow if flow.horizon == math.inf else without_ignored_modes(flow, terminal)
         self._laws: dict[int, Law | Exception] = {}
+        # The size is a rough count of the numbers in a shortcut, and only bounds the memory.
         self._shortcuts = BoundedCache(flow.problem.order**2 * 100)
         self.law: Law = self._answer(lambda law: law, self._precisions())  # the first that can be built
         if self.law.needs_offset:
@@ -123,23 +125,36 @@ class AdaptivePrecision:
         raise failure from None
 
     def _is_bounded(self) -> bool:
+        """Return whether the running and terminal payoffs are both bounded above, so that the value is too."""
         return self.terminal.upper_bound < math.inf and self.stated.problem.concave
 
     def _escaped(self) -> Exception:
-        limited = self.stated.problem.limits is not None and not self._is_bounded()
-        return not_convex(self.stated.problem) if limited else self.unbounded()
+        """Return the error for a finite escape of the Riccati recursion.
+
+        Limits may keep the value finite in spite of the escape, so then we only know that the problem is not convex.
+        """
+        problem = self.stated.problem
+        if problem.limits is not None and not self._is_bounded():
+            return not_convex(problem)
+        return self.unbounded()
 
     def unbounded(self) -> Exception:
-        """A cost whose parts are all bounded below is not unbounded, whatever round-off says."""
+        """Return the error for a value that came out as +inf.
+
+        If the value is known to be bounded, round-off is to blame. Otherwise the message is worked out from the
+        problem, and from the terminal Hessian if there is one.
+        """
         if self._is_bounded():
             return self._unresolved()
-        T = None
+        problem = self.stated.problem
+        terminal_hessian = None
         if self.terminal.quadratic and not self.terminal.targeted and self.horizon < math.inf:
-            T = with_quadratic(self.stated, self.terminal)[1]
-            T = T[: self.stated.problem.order, : self.stated.problem.order]
-        return unbounded(self.stated.problem, self.horizon, T)
+            _, T, _ = with_quadratic(self.stated, self.terminal)
+            terminal_hessian = T[: problem.order, : problem.order]
+        return unbounded(problem, self.horizon, terminal_hessian)
 
     def _unresolved(self) -> ConvergenceError:
+        """Return the error for a problem that no affordable precision solves."""
         return ConvergenceError(
             "round-off has swamped this problem, in as many digits as its size allows. Some input costs nothing, or "
             "some mode is barely reached or barely weighed: add a small multiple of I to the weights, or shorten the horizon"
@@ -157,7 +172,7 @@ class AdaptivePrecision:
 
         best = self._distrust_impossible(best).in_doubles()
         pending = np.flatnonzero(best.error_estimate > TRUSTED)
-        request = replace(request, progress=request.progress.share(math.inf))
+        request = replace(request, progress=request.progress.share(math.inf))  # Retries do not move the bar.
         retries = 0
         while pending.size:
             query = methodcaller("decide", x[:, pending], step, request)
@@ -180,7 +195,11 @@ class AdaptivePrecision:
         return decision
 
     def _checked(self, decision: Decision) -> Decision:
-        """Return the decision, or raise if a value is +inf or NaN, or a traced graph is wrong at a final state."""
+        """Return the decision, or raise if a value is +inf or NaN, or a traced graph is wrong at a final state.
+
+        A value of +inf is reported as unbounded only if its relative error estimate is below 1, so that it means
+        something. A cost that cannot be negative is clipped at zero, in place.
+        """
         top = decision.values.max(initial=-np.inf)
         if not top < np.inf:
             proven = ((decision.values == np.inf) & (decision.error_estimate < 1)).any()
@@ -195,13 +214,18 @@ class AdaptivePrecision:
             decision.values = np.minimum(decision.values, 0.0)
         if self.terminal.tracer.traced_functions and decision.final_states is not None:
             stride = len(decision.values) // _SAMPLED + 1
-            ends, finite = decision.final_states[:, ::stride], decision.values[::stride] > -np.inf
-            if not self.terminal.tracer.holds_at(precise.rounded(ends[:, finite])):
+            final_states = decision.final_states[:, ::stride]
+            feasible = decision.values[::stride] > -np.inf
+            if not self.terminal.tracer.holds_at(precise.rounded(final_states[:, feasible])):
                 raise TraceMismatch
         return decision
 
     def _best(self, query: Callable[[Law], T], summary: Callable[[T], Decision], swept: int) -> T:
-        """Return the best answer to a query that is judged as a whole, by a `summary` with one value."""
+        """Return the best answer to a query that is judged as a whole, and not state by state.
+
+        `summary` reduces an answer to one value and its error estimate, by which `_verdict` compares precisions.
+        `swept` is the number of Riccati steps that the query takes, which limits the digits that we can afford.
+        """
         precisions = self._precisions(swept)
         best: T = self._answer(query, precisions)
         if self._distrust_impossible(summary(best)).error_estimate[0] <= TRUSTED:
@@ -219,64 +243,99 @@ class AdaptivePrecision:
         return best
 
     def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
+        """Return the first `steps` steps of the optimal trajectory from x0, of shape (n, 1).
+
+        If ignored modes were left out, the inputs are right but those modes' states are not. So the states are
+        then simulated again on the plant as it was stated.
+        """
         plan = self._best(lambda law: law.plan(x0, steps, progress), lambda plan: plan.start, steps)
         self._checked(plan.start)
         if self.flow is not self.stated and len(plan.states):
             problem = self.stated.problem
             with np.errstate(all="ignore"):
-                states = with_stated_plant(
-                    problem,
-                    problem.deviations(x0, 0)[:, 0],
-                    plan.inputs - problem.input_origin(np.arange(steps)),
-                )
-            plan.states = states[:, : problem.n] + problem.state_origin(np.arange(steps + 1))
+                first_deviation = problem.deviations(x0, 0)[:, 0]
+                input_deviations = plan.inputs - problem.input_origin(np.arange(steps))
+                deviations = with_stated_plant(problem, first_deviation, input_deviations)
+            plan.states = deviations[:, : problem.n] + problem.state_origin(np.arange(steps + 1))
         return plan
 
     def feedback(self, steps: int) -> Feedback:
-        summary = lambda found: Decision(
-            -np.abs(found.hessians[:1]).sum(axis=(1, 2)), np.array([found.error_estimate])
-        )
-        return self._best(lambda law: law.feedback(steps), summary, steps)
+        """Return the affine law of the first `steps` steps, or raise NotAffineError."""
+        return self._best(lambda law: law.feedback(steps), _feedback_summary, steps)
 
     def offset(self) -> Decision:
-        return self._checked(self._best(lambda law: law.offset(), lambda found: found, 0))
+        """Return the constant in the value of the infinite horizon."""
+        offset = self._best(lambda law: law.offset(), lambda decision: decision, 0)
+        return self._checked(offset)
 
     def quick_inputs(self, x: Array, step: int) -> Array | None:
-        """For one state, as a flat vector. None where `decide` must be asked."""
-        shortcut = self._shortcuts.get(step, False)
+        """Return the input (m,) at one state x (n,) by the law's shortcut, or None if `decide` must be asked.
+
+        A shortcut makes no error estimate. Traced graphs are still compared with their functions at the final state.
+        """
+        shortcut = self._shortcuts.get(step, False)  # None means that this step is known to have none.
         if shortcut is False:
-            self._shortcuts[step] = shortcut = None
-            with contextlib.suppress(FiniteEscape, Unresolved), np.errstate(all="ignore"):
-                self._shortcuts[step] = shortcut = self._law_in(_DOUBLES).shortcut(step)
-        found = shortcut(x) if shortcut and np.vdot(x, x) < _ORDINARY else None
-        if found is None:
+            shortcut = self._build_shortcut(step)
+        if shortcut is None or not np.vdot(x, x) < _MAX_SQUARED_STATE:
             return None
-        if found[1] is not None and not self.terminal.tracer.holds_at(found[1][:, None]):
+        answer = shortcut(x)
+        if answer is None:
+            return None
+        inputs, final_state = answer
+        if final_state is not None and not self.terminal.tracer.holds_at(final_state[:, None]):
             raise TraceMismatch
-        return found[0]
+        return inputs
+
+    def _build_shortcut(self, step: int) -> Shortcut | None:
+        """Build and cache the shortcut of this step. There is none if doubles cannot solve the problem."""
+        shortcut = None
+        self._shortcuts[step] = None
+        with contextlib.suppress(FiniteEscape, Unresolved), np.errstate(all="ignore"):
+            shortcut = self._law_in(_DOUBLES).shortcut(step)
+            self._shortcuts[step] = shortcut
+        return shortcut
 
     def follow(self, x: Array, step: int, costates: Array) -> Array | None:
-        return self.law.follow(x, step, costates) if self.law is self._laws[_DOUBLES] else None
+        """Return `Law.follow` in doubles, or None if the problem needs more digits."""
+        if self.law is not self._laws[_DOUBLES]:
+            return None
+        return self.law.follow(x, step, costates)
 
     @cached_property
     def _soft(self) -> Law:
+        """The law that may miss the target and the state limits, at a high price."""
         return law_for(self.flow, self.terminal, soft=True)
 
     @cached_property
     def _unlimited(self) -> Law:
-        return law_for(Flow(replace(self.flow.problem, limits=None), self.horizon), self.terminal, soft=True)
+        """The soft law of the same problem without limits."""
+        problem = replace(self.flow.problem, limits=None)
+        return law_for(Flow(problem, self.horizon), self.terminal, soft=True)
 
     def nearest(self, x: Array, step: int) -> Array | None:
-        """Inputs that come as near to the target and the state limits as the input limits allow.
+        """Return inputs (m, count) for states x (n, count) from which the problem is infeasible.
 
-        For a start that is past saving there is no nearest, and these are the inputs without limits.
+        They come as near to the target and the state limits as the input limits allow. If that problem has no
+        finite answer either, as when an unstable mode is beyond the limited inputs' control, they are the inputs
+        without limits. If that fails too, the result is None.
         """
-        for name in ("_soft", "_unlimited"):
+        for get_law in (lambda: self._soft, lambda: self._unlimited):  # Building a law may fail too.
             with contextlib.suppress(ValueError, FiniteEscape, Unresolved), np.errstate(all="ignore"):
-                found = getattr(self, name).decide(x, step, Request(Progress(), inputs=True, values=False))
-                if np.isfinite(found.values + found.error_estimate).all() and np.isfinite(found.inputs).all():
-                    return found.inputs
+                request = Request(Progress(), inputs=True, values=False)
+                decision = get_law().decide(x, step, request)
+                solved = np.isfinite(decision.values + decision.error_estimate).all()
+                if solved and decision.inputs is not None and np.isfinite(decision.inputs).all():
+                    return decision.inputs
         return None
+
+
+def _feedback_summary(feedback: Feedback) -> Decision:
+    """Return one number by which to compare two precisions' feedback: the size of the first Hessian.
+
+    It is negated so that an overflow is not mistaken for a value of +inf.
+    """
+    size = np.abs(feedback.hessians[:1]).sum(axis=(1, 2))
+    return Decision(-size, np.array([feedback.error_estimate]))
 
 
 def _verdict(best: Decision, which: Array, retry: Decision, retries: int) -> tuple[Array, Array]:

@@ -48,7 +48,7 @@ class _InputMap(NamedTuple):
 
 
 class GeneralLaw(Law):
-    """With `soft`, the law comes as near as it can to a target that is out of reach."""
+    """The law of the module's equation. With `soft`, it comes as near as it can to a target that is out of reach."""
 
     def __init__(self, flow: Flow, terminal: Terminal, soft: bool = False) -> None:
         self.flow = flow
@@ -64,14 +64,18 @@ class GeneralLaw(Law):
 
     @cached_property
     def affine(self) -> bool:  # type: ignore[override]
-        """One quadratic, and equalities that can be met from every state."""
+        """Whether the payoff is one quadratic, and the target is equalities that can be met from every state.
+
+        If the equalities fix the whole final state, the payoff is a constant there and may be anything.
+        """
         regions = self.terminal.regions
         equalities = regions[0].equalities
         if len(regions) > 1 or equalities is None or regions[0].faces or regions[0].balls:
             return False
         if self.terminal.quadratic is None and len(equalities[0]) < self.problem.n:
             return False
-        return output_factor(equalities[0], self._terminal_problem(0).reach.L).rank == len(equalities[0])
+        E = equalities[0]
+        return output_factor(E, self._terminal_problem(0).reach.L).rank == len(E)
 
     def feedback(self, steps: int) -> Feedback:
         if not self.affine:
@@ -88,6 +92,7 @@ class GeneralLaw(Law):
         return remaining
 
     def _joined(self, stretch: Propagator, terminal: Terminal) -> TerminalProblem:
+        """Return the supremum of this terminal payoff after `stretch`, which ends at the horizon."""
         problem = self.problem
         return TerminalProblem(
             stretch,
@@ -107,13 +112,12 @@ class GeneralLaw(Law):
         free = remaining.free_moves()
         if not free.size:
             return
-        # Those of an input that costs nothing are there from the first steps, and do no harm.
-        early = self._joined(
-            self.flow.last(min(self.horizon - step, self.problem.n)), self.terminal
-        ).free_moves()
-        if free.shape[1] <= early.shape[1] or self.terminal.restrains(
-            remaining.reach, free, remaining.origin[:, 0]
-        ):
+        # The free moves of an input that costs nothing appear within n steps, and do no harm.
+        short_stretch = self.flow.last(min(self.horizon - step, self.problem.n))
+        harmless = self._joined(short_stretch, self.terminal).free_moves()
+        if free.shape[1] <= harmless.shape[1]:
+            return
+        if self.terminal.restrains(remaining.reach, free, remaining.origin[:, 0]):
             return
         remaining.in_doubles = False
         if not (remaining.decimal_solvers and remaining.resolved()):
@@ -197,10 +201,12 @@ class GeneralLaw(Law):
 
         # A miss is judged against the terms of the last step.
         last_A = rounded(problem.at(self.horizon - 1).A[:n])
-        sizes = np.abs(last_A) @ np.abs(rounded(states[-2])) + np.abs(rounded(end) + origin)
+        last_step_terms = np.abs(last_A) @ np.abs(rounded(states[-2]))
+        sizes = last_step_terms + np.abs(rounded(end) + origin)
         sizes = remaining.with_whole_state(sizes[:, None])[:, 0]
         miss = rounded(end - states[-1, :n])
         if (np.abs(miss) > _NEGLIGIBLE_MISS * sizes).any():
+            # Find the least move v with L v = miss, and add the response to its costate.
             factor = remaining.factor
             v = (factor.V.T @ factor.solve(miss[:, None]))[:, 0]
             v = np.where(factor.sigma[:, 0] > _CORRECTED, v, 0.0)

@@ -7,7 +7,11 @@ from .._riccati.modes import unobservable_growth
 
 
 def without_ignored_modes(flow: Flow, terminal: Terminal) -> Flow:
-    """Return a flow in which such modes do not grow, or `flow` itself if none is found."""
+    """Return a flow in which such modes do not grow, or `flow` itself if none is found.
+
+    The candidates are the growing modes that the running payoff cannot observe. They are removed only if the data
+    are constant, no limit involves the state, and the terminal payoff and the target do not change along them.
+    """
     problem = flow.problem
     if problem.varies:
         return flow

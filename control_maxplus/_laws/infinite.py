@@ -32,14 +32,13 @@ from .value import QuadraticValue
 # The growth condition is tested by letting the inputs reach this much further for their effort: the offset must stay
 # finite. The margin is a heuristic. A larger one refuses sound payoffs, and a smaller one is lost in round-off.
 _CHEAPER = 1 + 1e-7
-_SMALL_RANK = (
-    3  # Up to this many dimensions, the offset is not solved a second time when bounds are asked for.
-)
+# Up to this many dimensions a single supremum is proven anyway, so it is not solved again when bounds are asked for.
+_SMALL_RANK = 3
 _PROGRESS_STEPS = 1024  # steps of a plan between updates of the progress bar
 
 
 def steady_state(flow: Flow) -> Steady:
-    """`Flow.steady`, with its failures in the user's terms."""
+    """Return `Flow.steady` in doubles, with its failures reported in the user's terms."""
     try:
         steady = flow.rough.steady
     except (FiniteEscape, ConvergenceError) as error:
@@ -52,7 +51,11 @@ def steady_state(flow: Flow) -> Steady:
 
 
 def endless_cost(problem: Problem) -> UnboundedError:
-    """Return the error for a steady motion that costs something at every step, with the cure if there is one."""
+    """Return the error for a steady motion that costs something at every step, with the cure if there is one.
+
+    The deviations obey x+ = A x + B u + drift. If B u = -drift has a solution, adding it to the input reference
+    makes the set point an equilibrium that costs nothing.
+    """
     n = problem.n
     value = problem.convention.value
     text = f"the {value} is infinite: the steady motion adds to it at every step. The law itself is sound"
@@ -78,7 +81,10 @@ def endless_cost(problem: Problem) -> UnboundedError:
 
 
 class InfiniteLaw(Law):
-    """With periodic data it is the limit of horizons that are whole periods."""
+    """The steady law. With periodic data it is the limit of horizons that are whole periods.
+
+    `trivial` says that the offset is zero, so that no supremum is needed.
+    """
 
     def __init__(self, flow: Flow, terminal: Terminal) -> None:
         self.flow = flow
@@ -93,7 +99,11 @@ class InfiniteLaw(Law):
 
     @cached_property
     def _terminal_problem(self) -> TerminalProblem:
-        """The supremum that gives the offset. With drift, it is posed about the steady motion."""
+        """The supremum that gives the offset.
+
+        With drift, it is posed for the plant without drift, about the steady motion. The value's gradient on that
+        motion then becomes the linear part of the shift.
+        """
         problem = self.problem
         steady = self.steady
         n = problem.n
@@ -113,7 +123,10 @@ class InfiniteLaw(Law):
         return self.trivial or self._terminal_problem.solver.exact
 
     def offset(self, bounds: bool = False) -> Decision:
-        """Return the constant in the value, with a proof if `bounds`. Raise if the growth condition fails."""
+        """Return the constant in the value, with a proof if `bounds`. Raise if the growth condition fails.
+
+        It is the supremum from the zero deviation, and is returned as a decision at that one state.
+        """
         if self.trivial:
             return Decision(np.zeros(1), np.zeros(1))
         bounds = bounds and not self.exact and self._terminal_problem.reach.L.shape[1] > _SMALL_RANK
@@ -132,7 +145,11 @@ class InfiniteLaw(Law):
         return self._offsets[bounds]
 
     def _grows_slowly(self, remaining: TerminalProblem, offset: Decision) -> bool:
-        """Return whether the growth condition holds, given the finite offset."""
+        """Return whether the growth condition holds, given the finite offset.
+
+        Moves of no effort must be held back by the payoff or the target. If there are none, the supremum must stay
+        finite when the inputs are made slightly cheaper.
+        """
         assert offset.upper_bounds is not None and offset.flags is not None
         if remaining.stretch.shift is not None and (free := remaining.free_moves()).size:
             return self.terminal.restrains(remaining.reach, free, remaining.origin[:, 0])
@@ -150,9 +167,14 @@ class InfiniteLaw(Law):
         steady = self.steady
         if self.flow.rough is not self.flow and not problem.affine and not problem.varies:
             return [QuadraticValue(self.flow.whole.P, self.flow.whole.error, problem.running_size)]
+        # This counts only a few round-offs. If P itself is inaccurate, `steady_state` has given a warning.
         return [QuadraticValue(like(P, problem.A), 4 * EPS, problem.running_size) for P in steady.hessians]
 
     def decide(self, x: Array, step: int, request: Request) -> Decision:
+        """Return the steady input K x and the value x'Px / 2 + offset at the states x, of shape (n, count).
+
+        K and P are those of this step's place in the period. If the steady motion has a cost, only the value raises.
+        """
         request.progress.advance(x.shape[1])
         problem = self.problem
         phase = step % len(self.steady.gains)
@@ -170,7 +192,8 @@ class InfiniteLaw(Law):
             # The value passes through zero at the steady state, as a difference of true parts. So its error is
             # taken relative to the value plus the constant part. EPS**4 only prevents 0 / 0.
             size = np.abs(quadratic.values)
-            quadratic.error_estimate *= size / (size + abs(self.steady.hessians[phase][-1, -1]) + EPS**4)
+            constant_part = abs(self.steady.hessians[phase][-1, -1])
+            quadratic.error_estimate *= size / (size + constant_part + EPS**4)
         decision.values = quadratic.values + offset.values
         decision.error_estimate = quadratic.error_estimate + offset.error_estimate
         if offset.upper_bounds is not None:

@@ -13,7 +13,7 @@ from .._numerics.precise import rounded
 from .._numerics.progress import Progress
 from .._problem.problem import Problem
 
-# From one state: the input and the final state, which is None if no function needs to be asked about it.
+# From one state: the input and the final state, which is None if no traced function is checked there.
 Shortcut = Callable[[Array], tuple[Array, Array | None] | None]
 
 # An answer with a smaller relative error estimate needs no more digits. That is a hundredth of the error at which
@@ -39,7 +39,10 @@ class Request:
 
 @dataclass(slots=True, eq=False)
 class Decision:
-    """For each state. The last four are None where the law has no use for them."""
+    """The answer at a batch of states, which the last axis of each array runs over.
+
+    The last five fields are None where they were not requested, or the law does not compute them.
+    """
 
     values: Array
     error_estimate: Array  # relative, of the value and the inputs; inf for an infinite value that is unproven
@@ -87,6 +90,7 @@ class Plan:
     def of(
         cls, problem: Problem, deviations: Array, inputs: Array, start: Decision, first: int = 0
     ) -> "Plan":
+        """Convert states and inputs that are deviations, from step `first` on, to the user's coordinates."""
         steps = first + np.arange(len(deviations))
         states = rounded(deviations[:, : problem.n]) + problem.state_origin(steps)
         return cls(states, rounded(inputs) + problem.input_origin(steps[:-1]), start)
@@ -139,6 +143,7 @@ class Law(ABC):
         """The first steps of the optimal inputs from one state, given as a column."""
 
     def feedback(self, steps: int) -> Feedback:
+        """Return the affine law of the first `steps` steps, or raise NotAffineError."""
         raise not_affine()
 
     def shortcut(self, step: int) -> Shortcut | None:
@@ -146,10 +151,14 @@ class Law(ABC):
         return None
 
     def follow(self, x: Array, step: int, costates: Array) -> Array | None:
-        """The inputs for costates that are known, as they stay the same all along an optimal trajectory."""
+        """Return the inputs at x for known costates, or None if `decide` must be asked.
+
+        The costate at the final state is the same all along an optimal trajectory, so no supremum is needed.
+        """
         return None
 
     def offset(self) -> Decision:
+        """Return the constant in the value of the infinite horizon."""
         raise ArgumentError(
             "offset belongs to the infinite horizon without limits, where the value is a quadratic plus a "
             "constant; use value(x)"
@@ -157,6 +166,7 @@ class Law(ABC):
 
 
 def not_affine(reason: str = "") -> NotAffineError:
+    """Return the error for a request for the gains of a law that has none."""
     return NotAffineError(
         reason
         or "K, S, E and gains do not exist: the law is not linear, or affine, with this terminal payoff, target or "
@@ -165,6 +175,7 @@ def not_affine(reason: str = "") -> NotAffineError:
 
 
 def beyond_floating_point() -> UnboundedError:
+    """Return the error for a value that is finite, but overflows."""
     return UnboundedError("the value at x is beyond floating point; rescale the states, or the target")
 
 

@@ -35,7 +35,11 @@ from .value import QuadraticValue
 
 
 def with_quadratic(flow: Flow, terminal: Terminal) -> tuple[Flow, Array, Array]:
-    """The flow, with a state held at 1 if the payoff needs one; the payoff's Hessian there; and its constant."""
+    """Return a flow, T and a constant (1,), for which the terminal payoff is x'Tx / 2 + constant in deviations x.
+
+    If the plant drifts or the payoff has a linear term, the flow gets a state that is held at 1. T then carries
+    the constant, and the one returned is zero.
+    """
     problem = flow.problem
     n = problem.n
     last_step = int(min(flow.horizon, 10**308))  # finite, even for the infinite horizon
@@ -47,6 +51,8 @@ def with_quadratic(flow: Flow, terminal: Terminal) -> tuple[Flow, Array, Array]:
 
 
 class QuadraticLaw(Law):
+    """The Riccati law. Its Hessians, gains and transitions are computed when first needed, and cached by step."""
+
     def __init__(self, flow: Flow, terminal: Terminal) -> None:
         self.flow, self.T, self.constant = with_quadratic(flow, terminal)
         self.problem = self.flow.problem
@@ -89,9 +95,15 @@ class QuadraticLaw(Law):
         return F
 
     def decide(self, x: Array, step: int, request: Request) -> Decision:
+        """Return the value x'P_k x / 2 plus the discounted constant, and the input K_k x, for x of shape (n, count).
+
+        What is not requested is not computed, and the values are then zero.
+        """
         request.progress.advance(x.shape[1])
         x = self.problem.deviations(x, step)
-        constant = self.constant * self.problem.discount ** (self.horizon - step) if self.constant[0] else 0
+        constant: Array | float = 0
+        if self.constant[0]:
+            constant = self.constant * self.problem.discount ** (self.horizon - step)
         if request.values:
             decision = self._value(step).decision(x, constant)
         else:
@@ -99,15 +111,17 @@ class QuadraticLaw(Law):
         if self.needs_final_states and (F := self._transition(step)) is not None:
             decision.final_states = rounded(F.dot(x)) + self.problem.state_origin(self.horizon)[:, None]
         if request.inputs:
-            last, error = self._step(step)
-            decision.inputs = self.problem.true_inputs(last.gain.dot(x), step)
+            now, error = self._step(step)
+            decision.inputs = self.problem.true_inputs(now.gain.dot(x), step)
             decision.error_estimate += error
         return decision
 
     def shortcut(self, step: int) -> Shortcut | None:
-        last, error = self._step(step)
-        ends = self._transition(step) if self.needs_final_states else None
-        return AffineShortcut(self.problem, step, last.gain, ends, self.horizon) if error < TRUSTED else None
+        now, error = self._step(step)
+        transition = self._transition(step) if self.needs_final_states else None
+        if error < TRUSTED:
+            return AffineShortcut(self.problem, step, now.gain, transition, self.horizon)
+        return None
 
     def plan(self, x0: Array, steps: int, progress: Progress) -> Plan:
         """Return the first `steps` steps from x0, of shape (n, 1).

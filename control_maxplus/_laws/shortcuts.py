@@ -53,6 +53,11 @@ class BestPiece:
     def __init__(
         self, problem: Problem, step: int, remaining: TerminalProblem, gain: Array, costate_gain: Array
     ) -> None:
+        """Tabulate the input gain @ x + costate_gain @ p, where p is the costate of the best piece.
+
+        Each piece is solved once, at x = 0. Its move is affine in x, and its score is the tangent of its value there.
+        The first piece's slope is subtracted from all, which changes no comparison.
+        """
         solver = remaining.solver
         assert isinstance(solver, ClosedForm)
         values, v, ends, slopes = solver.pieces(remaining.origin, slice(None))

@@ -53,7 +53,7 @@ from .value import QuadraticTerms, QuadraticValue
 # Where the target is out of reach, `soft` lets the final state be moved by this share of the inputs' own
 # reach, for the same effort. A miss then costs 1e8 times as much as an input, so it is next to the least.
 SOFT = 1e-4
-# The next four are heuristics.
+# The next six are heuristics.
 # A move with less curvature than this, where the effort alone has 1, costs next to nothing. A larger threshold sends
 # sound problems to decimals, and a smaller one takes round-off for a cost.
 _FREE = 1e-9
@@ -64,6 +64,10 @@ _ALIKE = 1e-18
 _WHOLE_STATE = 1e-3
 # Decimal solvers take one state at a time. For more states than this, the propagator alone is first tried in decimals.
 _FEW = 8
+# The margin of `resolved`: this power of the unit round-off, and this multiple of the propagator's error. With less,
+# round-off can pose as a cost. With more, further digits are asked for without need.
+_RESOLVED_POWER = 0.25
+_RESOLVED_FACTOR = 1e9
 _LEAST_ERROR = 4 * EPS  # rounding the propagator to doubles, and the few products that apply it
 
 
@@ -85,6 +89,10 @@ class TerminalProblem:
         slope: Array | None = None,
         soft: bool = False,
     ) -> None:
+        """Build the solver of the supremum, in doubles, and the sizes that the error estimate needs.
+
+        The solver's reach is L V, where the orthonormal columns of V span the moves that change the final state.
+        """
         n = terminal.n
         self.stretch = stretch
         self.terminal = terminal
@@ -117,7 +125,7 @@ class TerminalProblem:
         self.reach = Reach(L, shift)
         self.solver = terminal.solver(self.reach)
         self.in_doubles = True  # whether an answer in double precision means anything
-        self._shared: dict[bool, Optimum] = {}
+        self._shared: dict[bool, Optimum] = {}  # the suprema of `_decide_alike`, with and without proofs
 
     @cached_property
     def decimal_solvers(self) -> list[DecimalForm] | None:
@@ -133,12 +141,19 @@ class TerminalProblem:
         return np.linalg.pinv(self.reach.L, rcond=TINY).T
 
     def free_moves(self) -> Array:
-        """The ways to move the final state for next to nothing, as columns; none past an escape."""
+        """Return, as columns, the moves v whose effort the shift all but cancels.
+
+        If some curvature is clearly negative, the Riccati recursion has escaped, and none is returned.
+        """
         curvature, axes = np.linalg.eigh(self.reach.W)
         return axes[:, (curvature < _FREE) & (curvature.min(initial=0.0) > -_FREE)]
 
     def decide(self, x: Array, request: Request) -> Decision:
-        """Return the values, costates and final states, but no inputs, for deviations x of shape (order, count)."""
+        """Return the values, costates and final states, but no inputs, for deviations x of shape (order, count).
+
+        If x is in decimals, so are the quadratic and the centres. The supremum is still solved in doubles, unless
+        the payoff has decimal solvers and the batch is small, doubles are ruled out, or one retry has failed.
+        """
         count = x.shape[1]
         x_in_doubles = rounded(x)
         if count > 1 and self._ends_alike(x_in_doubles):
@@ -150,7 +165,7 @@ class TerminalProblem:
         centres = self.F.dot(x) + like(self.origin, x)
         sizes = self._centre_sizes(x_in_doubles)
         if is_precise(x) and self.decimal_solvers:
-            past_first_retry = unit_roundoff(x) < EPS**3  # 76 digits or more
+            past_first_retry = unit_roundoff(x) < EPS**3  # EPS**3 = 1e-47 lies between 38 and 76 digits.
             if count <= _FEW or not self.in_doubles or past_first_retry:
                 batch = Batch(centres, sizes, request.progress, None, request.bounds)
                 return self._decide_in_decimals(batch, quadratic)
@@ -164,7 +179,10 @@ class TerminalProblem:
         return self.with_whole_state(self.abs_F.dot(np.abs(x)) + np.abs(self.origin))
 
     def with_whole_state(self, sizes: Array) -> Array:
-        """Under a target, add to `sizes` (n, count), in place, a share of each column's largest entry in `units`."""
+        """Under a target, raise the `sizes` (n, count) of a final state's terms, in place, and return them.
+
+        Round-off spreads between the states, so each gets a share of the largest, compared in `units`.
+        """
         if self.terminal.targeted and self.units.any():
             reached = self.units > 0
             largest = (sizes[reached] / self.units[reached, None]).max(axis=0)
@@ -179,7 +197,10 @@ class TerminalProblem:
         return bool((spread <= _ALIKE * self.lengths).all()) and not is_precise(self.F)
 
     def _decide_alike(self, x: Array, request: Request) -> Decision:
-        """Solve one supremum, from the zero deviation, and add each state's quadratic to it."""
+        """Solve one supremum, from the zero deviation, and add each state's quadratic to it.
+
+        F x is negligible, so all the states share one centre, costate and final state. The supremum is cached.
+        """
         request.progress.advance(x.shape[1])
         start = x[:, :1].copy()
         start[: self.terminal.n] = 0  # A state that is held at 1 stays.
@@ -205,7 +226,10 @@ class TerminalProblem:
         return decision
 
     def _decision(self, optimum: Optimum, sizes: Array, quadratic: QuadraticTerms) -> Decision:
-        """Join the quadratic to a supremum that was solved in doubles. `sizes` are those of the centres."""
+        """Return the module's W(x) and its error estimate, given a supremum that was solved in doubles.
+
+        `sizes` (n, count) is |F||x| + |origin|. The numbered terms are those of the module's docstring.
+        """
         weight = self.weight
         base = rounded(quadratic.values)
         values = base + weight * optimum.values
@@ -289,7 +313,10 @@ class TerminalProblem:
         return best, max(errors)
 
     def _decide_in_decimals(self, batch: Batch, quadratic: QuadraticTerms) -> Decision:
-        """Solve the supremum too in decimals, state by state. The costates and final states stay in decimals."""
+        """Return W(x) and its error estimate as `_decision` does, but solve the supremum in decimals, state by state.
+
+        The two parts of W may cancel, so they are added before rounding. The costates and final states stay in decimals.
+        """
         answers = []
         solver_error = np.zeros(len(batch))
         for i in range(len(batch)):
@@ -326,5 +353,5 @@ class TerminalProblem:
         assert self.stretch.shift is not None
         L = self.stretch.L
         eye = lift(np.eye(L.shape[1]))
-        margin = lift(max(unit_roundoff(L) ** 0.25, 1e9 * self.stretch.error))
+        margin = lift(max(unit_roundoff(L) ** _RESOLVED_POWER, _RESOLVED_FACTOR * self.stretch.error))
         return inverse_root(eye * (1 - margin) + L.T @ self.stretch.shift @ L) is not None
