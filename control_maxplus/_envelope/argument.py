@@ -16,6 +16,8 @@ from ..targets import Target
 
 # A heuristic: a relative gain below this, some thousands of ulps, may be round-off in the user's function.
 _ROUND_OFF = 1e-12
+# The inputs that `gains_from_input` tries: small, moderate and large. A gain only at other sizes is missed.
+_TRIAL_INPUTS = (1e-4, -1e-4, 0.1, -0.1, 10, -10)
 
 
 def parse_payoff(value: Any, problem: Problem, centre: Array | None = None) -> Payoff:
@@ -47,6 +49,7 @@ def parse_payoff(value: Any, problem: Problem, centre: Array | None = None) -> P
 
 
 def _plain(function: Function, problem: Problem) -> Plain:
+    """Return a function f(x) or f(x, u) as a payoff of the state alone."""
     name = problem.convention.terminal
     return Plain(ZeroInput(function, problem.m) if _takes_input(function, name) else function, name)
 
@@ -96,7 +99,7 @@ class ZeroInput:
 
         `sign` turns the function into a payoff. Each input is tried alone, at three sizes and both signs.
         """
-        trials = np.vstack([size * np.eye(self.m) for size in (1e-4, -1e-4, 0.1, -0.1, 10, -10)])
+        trials = np.vstack([size * np.eye(self.m) for size in _TRIAL_INPUTS])
         try:
             with np.errstate(all="ignore"):
                 for x in states.T:

@@ -48,6 +48,7 @@ class ClosedForm:
     exact = True
 
     def __init__(self, forms: list[Form], reach: Reach) -> None:
+        """Invert W on its curved directions. `flat` says that it has others, and `stiff` that moves are refined."""
         self.L = reach.L
         self.count = len(forms)
         self.smooth = Smooth(forms, reach.shift)

@@ -37,9 +37,8 @@ from .smooth import Curvature, Smooth
 # A direction with less curvature is not scaled up to 1. That would stretch it over a thousandfold, so that it would
 # swamp the others in every row. The threshold is a heuristic.
 _WEAK_CURVATURE = 1e-6
-_MAX_DENSE_VARIABLES = (
-    200  # With more variables t, the sparse solver is used. This was chosen for speed alone.
-)
+# With more variables t, the sparse solver is used. The threshold affects only the speed.
+_MAX_DENSE_VARIABLES = 200
 # A dense answer with a larger relative error estimate is solved again by the conic solver. This is the accuracy to
 # which that solver is held, so a better answer is not worth asking for.
 _SECOND_OPINION = 1e-8

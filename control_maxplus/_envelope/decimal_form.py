@@ -27,15 +27,13 @@ from .interface import Batch, Reach
 from .rows import FinalRows, finite_size
 from .smooth import with_shift
 
-_GIVEN_ROUND_OFF = (
-    4 * EPS
-)  # of a row's terms: an allowance for the state and bounds, which were given as doubles
+# The state and the bounds were given as doubles, so a row is uncertain by this share of its terms.
+_GIVEN_ROUND_OFF = 4 * EPS
 # A row may be missed by these shares of its terms, in turn: by nothing, by that round-off, and by what counts as
 # met. The first that gives a well-determined value is taken.
 _SLACKS = (0.0, _GIVEN_ROUND_OFF, FEASIBLE)
-_WELL_DETERMINED = (
-    1e-9  # A relative error estimate. With less, more answers are solved again with more slack.
-)
+# The relative error estimate of such a value, a heuristic. With less, more are solved again with more slack.
+_WELL_DETERMINED = 1e-9
 # The greatest mu may use up this share of the digits, which leaves the rest to factor H. It is a heuristic.
 _DIGITS_FOR_MU = 0.85
 _LEAST_REACH = Decimal("1e-150")  # This keeps the logarithm of |C L| finite.

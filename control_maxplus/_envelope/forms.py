@@ -40,30 +40,62 @@ def alternatives(f: Payoff, factor: float, n: int) -> list[Payoff]:
     """
     if isinstance(f, Scaled):
         inner: list[Payoff] = alternatives(f.inner, factor * f.factor, n) if f.factor else [Constant(0.0)]
-        return [Scaled(piece, 1.0, factor * f.offset) for piece in inner] if f.offset else inner
+        if not f.offset:
+            return inner
+        return [Scaled(piece, 1.0, factor * f.offset) for piece in inner]
     if isinstance(f, OfOutput):
         return [OfOutput(f.C, piece) for piece in alternatives(f.f, factor, len(f.C))]
     if isinstance(f, Squared) and factor < 0:
+        # What is squared is not negative, so its square is least where it is least.
         return [Scaled(Squared(-piece), factor) for piece in alternatives(f.inner, -1.0, n)]
+    expanded = None
     if isinstance(f, Combination):
-        choices = [alternatives(piece, factor, n) for piece in f.pieces]
-        if len(choices) == 1 or isinstance(f, Maximum if factor > 0 else Minimum):
-            return list(itertools.chain(*choices))
-        if sum(math.log2(len(choice)) for choice in choices) <= math.log2(MAX_FACETS):
-            products = [
-                (Sum if isinstance(f, Sum) else Minimum)(*choice) for choice in itertools.product(*choices)
-            ]
-            if all(normal_form(product, n) for product in products):
-                return list(products)
-    if isinstance(f, Norm) and factor > 0 and (f.ord != 2 or n == 1) and (f.ord != 1 or 2**n <= MAX_FACETS):
-        signs = np.array(list(itertools.product((1, -1), repeat=n))) if f.ord == 1 else _both_ways(n)
-        centre = arguments.sized(f.center, n, "center")
-        return [Affine(slope, -slope @ centre) for slope in factor * signs]
+        expanded = _multiplied_out(f, factor, n)
+    elif isinstance(f, Norm) and factor > 0:
+        expanded = _facets(f, factor, n)
+    if expanded is not None:
+        return expanded
     return [f if factor == 1 else Scaled(f, factor)]
 
 
-def _both_ways(n: int) -> Array:
-    return np.vstack([np.eye(n), -np.eye(n)])
+def _multiplied_out(f: Combination, factor: float, n: int) -> list[Payoff] | None:
+    """Return the alternatives of factor * f for a sum, maximum or minimum, or None if it is better left whole.
+
+    A negative factor swaps maximum and minimum. A maximum pools its pieces' alternatives. A sum or a minimum has
+    one for each way of choosing from every piece, since both distribute over a maximum:
+
+        max(a, b) + c = max(a + c, b + c),        min(max(a, b), c) = max(min(a, c), min(b, c)).
+    """
+    choices = [alternatives(piece, factor, n) for piece in f.pieces]
+    is_maximum = isinstance(f, Maximum if factor > 0 else Minimum)
+    if is_maximum or len(choices) == 1:
+        return list(itertools.chain(*choices))
+    log_count = sum(math.log2(len(choice)) for choice in choices)
+    if log_count > math.log2(MAX_FACETS):
+        return None
+    combine = Sum if isinstance(f, Sum) else Minimum
+    products: list[Payoff] = [combine(*choice) for choice in itertools.product(*choices)]
+    if all(normal_form(product, n) for product in products):
+        return products
+    return None  # One global optimisation of the whole is cheaper than one for each product.
+
+
+def _facets(f: Norm, factor: float, n: int) -> list[Payoff] | None:
+    """Return affine payoffs whose maximum is factor * f, for factor > 0, or None if there are too many.
+
+    A norm is the largest s'(y - centre) over the vertices s of its dual unit ball. Those are the 2^n vectors of
+    signs for the 1-norm, and the 2 n signed unit vectors for the maximum norm or an absolute value.
+    """
+    if f.ord == 2 and n > 1:
+        return None
+    if f.ord == 1:
+        if 2**n > MAX_FACETS:
+            return None
+        vertices = np.array(list(itertools.product((1, -1), repeat=n)))
+    else:
+        vertices = np.vstack([np.eye(n), -np.eye(n)])
+    centre = arguments.sized(f.center, n, "center")
+    return [Affine(slope, -slope @ centre) for slope in factor * vertices]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +108,11 @@ class Square:
     centre: Array
 
     def outputs(self, y: Array) -> Array:
+        """Return C y."""
         return y if self.C is None else self.C @ y
 
     def times(self, z: Array) -> Array:
+        """Return factor * P z."""
         return self.factor * (self.P @ z if self.P.ndim else self.P * z)
 
 
@@ -98,6 +132,7 @@ class Hypograph:
 
     @cached_property
     def weights(self) -> Array:
+        """The slope of the function in each variable: 1 for a root without curvature, and otherwise 0."""
         return 1.0 * ((self.parent < 0) & (self.curvature == 0))
 
     @cached_property
@@ -131,6 +166,7 @@ class Hypograph:
             np.add.at(rows, self.parent[children], t[children])
 
     def through(self, C: Array) -> "Hypograph":
+        """Return the hypograph of y -> h(C y)."""
         return replace(self, A=self.A @ C)
 
 
@@ -196,7 +232,11 @@ def _concave_norm(f: Norm, n: int, weight: float) -> Form:
 
 
 def _absolutes(C: Array, centre: Array, order: float) -> Form:
-    """-|C y - centre|, in the 1-norm or the maximum norm."""
+    """Return -|C y - centre|, in the 1-norm or the maximum norm.
+
+    Minus an absolute value is the lesser of two rows. The 1-norm has a variable for each such pair, and the
+    maximum norm has one that owns them all.
+    """
     count = len(C) if order == 1 else 1
     owner = np.tile(np.arange(len(C)) % count, 2)
     graph = Hypograph(
@@ -258,9 +298,11 @@ def _merged(form: Form) -> Form:
     """
     eye = np.eye(len(form.slope))
     outputs = [square.outputs(eye) for square in form.squares]
-    terms = [(C.T @ s.times(C), C.T @ s.times(s.centre)) for s, C in zip(form.squares, outputs, strict=True)]
-    signs = np.sign([P.trace() for P, _ in terms])
-    hessians, pulls = map(np.array, zip(*terms, strict=True))
+    pairs = list(zip(form.squares, outputs, strict=True))
+    # The gradient of each square is hessian @ y - pull.
+    hessians = np.array([C.T @ square.times(C) for square, C in pairs])
+    pulls = np.array([C.T @ square.times(square.centre) for square, C in pairs])
+    signs = np.sign([hessian.trace() for hessian in hessians])
     metric = np.tensordot(signs, hessians, 1)
     diagonal = metric.diagonal()
     unit = np.where(diagonal == 0, 1.0, np.sqrt(np.abs(diagonal)))
@@ -268,7 +310,7 @@ def _merged(form: Form) -> Form:
     centre = np.linalg.lstsq(scaled_metric, signs @ pulls / unit, rcond=None)[0] / unit
     constant = form.constant
     slope = 0 * form.slope
-    for square, C in zip(form.squares, outputs, strict=True):
+    for square, C in pairs:
         miss = C @ centre - square.centre
         pull = square.times(miss)
         constant = constant + miss @ pull / 2
@@ -299,7 +341,7 @@ def _least(forms: list[Form]) -> Form | None:
 
 
 def outputs_of(f: Payoff) -> tuple[Payoff, Array | None]:
-    """g and C with f(y) = g(C y); C is None where f may depend on the whole state."""
+    """Return g and C with f(y) = g(C y). C is None where f may depend on the whole state."""
     if isinstance(f, Scaled):
         inner, C = outputs_of(f.inner)
         return (f, None) if C is None else (Scaled(inner, f.factor, f.offset), C)

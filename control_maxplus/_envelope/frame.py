@@ -19,9 +19,9 @@ from .smooth import Curvature, Smooth
 # at least 2e-16, which at this size leaves ten digits. The margin is a heuristic.
 DEFINITE = 1e-6
 # Heuristics of `positions`. They affect only which centres a search treats as neighbours.
-_LEAST_SQUARED_REACH = 0.1
-_UNITS_IN_SPREAD = 10
-_FEW_DIMENSIONS = 3
+_LEAST_SQUARED_REACH = 0.1  # This keeps a barely reached direction from swamping every distance.
+_UNITS_IN_SPREAD = 10  # A state that no input moves is scaled so that the batch spans this many units.
+_FEW_DIMENSIONS = 3  # With no more than this, it is not worth looking for directions to drop.
 
 
 class Frame:
@@ -99,6 +99,6 @@ def positions(L: Array, centres: Array) -> Array:
     places = axes.T @ offsets / reach[:, None]
     if len(places) <= _FEW_DIMENSIONS:
         return places
-    # Only the directions in which the batch has any extent count.
+    # Only the directions in which the batch extends by DEFINITE of its widest count. The rest are mostly round-off.
     extent, axes = np.linalg.eigh(places @ places.T)
     return axes[:, extent >= DEFINITE**2 * extent[-1]].T @ places

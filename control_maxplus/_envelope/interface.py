@@ -96,17 +96,17 @@ class Optimum:
     flags: Array  # (count,): bits of `Flag`
 
     @classmethod
-    def exact(cls, values: Array, moves: Array, ends: Array, error_estimate: Array) -> "Optimum":
+    def exact(cls, values: Array, v: Array, final_states: Array, error_estimate: Array) -> "Optimum":
         """Return the answer of an exact solver, whose values are their own upper bounds."""
         flags = np.zeros(len(values), np.uint8)
-        return cls(values, moves, ends, error_estimate, values.copy(), flags)
+        return cls(values, v, final_states, error_estimate, values.copy(), flags)
 
     @classmethod
     def everywhere(cls, value: float, rank: int, centres: Array, error_estimate: float = 0.0) -> "Optimum":
         """Return the same value at every centre, with v = 0."""
         count = centres.shape[1]
-        moves = np.zeros((rank, count))
-        return cls.exact(np.full(count, value), moves, centres.copy(), np.full(count, error_estimate))
+        v = np.zeros((rank, count))
+        return cls.exact(np.full(count, value), v, centres.copy(), np.full(count, error_estimate))
 
     def _arrays(self) -> tuple[Array, ...]:
         return self.values, self.v, self.final_states, self.error_estimate, self.upper_bounds, self.flags

@@ -235,14 +235,14 @@ class Nonconvex:
             maxima.unsettled |= setup.retraction.cramped
 
         moved = setup.frame.axes @ maxima.v
-        ends = setup.centres + self.reach.L @ moved
+        final_states = setup.centres + self.reach.L @ moved
         if self.box is not None:
-            ends = np.clip(ends, *self.box)
+            final_states = np.clip(final_states, *self.box)
         base = 0.0 if setup.prover is None else setup.prover.base
         flags = flags_of(maxima, base, proof_wanted=bounds and self.graph is not None)
         error_estimate = np.zeros(len(flags))
         optimum = Optimum(
-            maxima.values, setup.drift + moved, ends, error_estimate, maxima.upper_bounds, flags
+            maxima.values, setup.drift + moved, final_states, error_estimate, maxima.upper_bounds, flags
         )
         optimum.add(setup.base)
         return optimum

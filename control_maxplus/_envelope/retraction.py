@@ -8,6 +8,8 @@ It leaves the target's own points alone and maps all others to its boundary. So 
 the retracted objective finds the constrained maximum. The excess is the largest over the faces and balls.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._numerics.linalg import EPS, TINY, Array, positive, row_norms, squared_norm
@@ -29,45 +31,52 @@ _SHRINK = 5
 _TRIES = 16
 
 
+class _Ball(NamedTuple):
+    """A ball of the target, measured from p:  |residual + CL (v - p)| <= radius."""
+
+    CL: Array  # (outputs, d)
+    residual: Array  # (outputs, count): C y - centre at p
+    room: Array  # (count,): radius^2 - |residual|^2
+
+
 class Retraction:
     """The target of one batch of centres, in the coordinates v. `nearest` says which can reach it."""
 
     def __init__(self, region: Region, L: Array, batch: Batch) -> None:
         """Find p (`inside`) for each centre that can reach the region, and the room about it.
 
-        Measured from p, the faces are A (v - p) <= room, where the rows of A have unit length. A ball
-        |C y - centre| <= radius is kept as C L, its residual at p, and radius^2 - |residual|^2.
+        L is (n, d). Measured from p, the faces are A (v - p) <= room, where the rows of A have unit length.
+        Only `nearest` and `feasible` run over the whole batch. The other arrays run over its feasible centres.
         """
         self.L = L
-        self._effort = Form(0.0, np.zeros(len(L)))
-        quiet = Batch(batch.centres, batch.sizes, Progress())
-        self.nearest = self._nearest(region, quiet)
+        self._effort = Form(0.0, np.zeros(len(L)))  # With no payoff, a solver minimises the effort.
+        batch = Batch(batch.centres, batch.sizes, Progress())  # These solves do not move the progress bar.
+        self.nearest = self._nearest(region, batch)
         self.feasible = self.nearest.values > -np.inf
-        quiet = quiet[self.feasible]
+        batch = batch[self.feasible]
         nearest = self.nearest.v[:, self.feasible]
 
-        A, _, b = region.slabs(len(L))
-        moved = moved_by(A, L)
-        live = moved.any(axis=1)
-        lengths = row_norms(moved[live])[:, None]
-        self.A = moved[live] / lengths
-        room = (b[:, None] - A @ quiet.centres)[live] / lengths
-        if not region.balls:
-            self.inside = _clear_of_faces(self.A, room, nearest)
+        # Write the faces  normals y <= levels  in terms of v. One that no move changes is already met.
+        normals, _, levels = region.slabs(len(L))
+        on_move = moved_by(normals, L)
+        movable = on_move.any(axis=1)
+        lengths = row_norms(on_move[movable])[:, None]
+        self.A = on_move[movable] / lengths
+        room_at_centre = (levels[:, None] - normals @ batch.centres)[movable] / lengths
+
+        if region.balls:
+            self.inside = self._clear_of_all(region, batch, nearest)
         else:
-            self.inside = self._clear_of_all(region, quiet, nearest)
-        ends = quiet.centres + L @ self.inside
-        sizes = quiet.sizes + np.abs(L) @ np.abs(self.inside)
-        slanted = np.count_nonzero(A, axis=1)[:, None] > 1  # a bound on one state is kept by clipping
-        clearance = _CLEAR * (slanted * (np.abs(A) @ sizes + np.abs(b)[:, None]))[live] / lengths
-        self.room = np.maximum(room - self.A @ self.inside - clearance, 0)
+            self.inside = _clear_of_faces(self.A, room_at_centre, nearest)
+
+        # Measure every constraint from p, less a clearance for round-off.
+        final_states = batch.centres + L @ self.inside
+        sizes = batch.sizes + np.abs(L) @ np.abs(self.inside)
+        clearance = _face_clearance(normals, levels, sizes)[movable] / lengths
+        self.room = np.maximum(room_at_centre - self.A @ self.inside - clearance, 0)
+        self.balls = [_measured_from(ball, L, final_states, sizes) for ball in region.balls]
         # A polytope with no interior leaves the search only the point that it starts from.
         self.cramped = (self.room <= 0).any(axis=0)
-        self.balls = []
-        for ball in region.balls:
-            miss = ball.C @ ends - ball.centre[:, None]
-            radius = ball.radius - _CLEAR * (ball.radius + np.sqrt(squared_norm(np.abs(ball.C) @ sizes)))
-            self.balls.append((ball.C @ L, miss, np.maximum(radius**2 - squared_norm(miss), 0)))
 
     def _nearest(self, region: Region, batch: Batch) -> Optimum:
         """Return the move of least effort into the region. Its value is -inf if there is none."""
@@ -97,9 +106,9 @@ class Retraction:
                 depth = min(ball.radius / (np.linalg.norm(ball.C @ self.L) + TINY) for ball in region.balls)
                 faces = A, b - share * depth * row_norms(moved_by(A, self.L))
             balls = tuple(Quadric(ball.C, ball.centre, (1 - share) * ball.radius) for ball in region.balls)
-            found = self._nearest(Region(None, faces, balls), batch[pending])
-            fits = found.values > -np.inf
-            inside[:, pending[fits]] = found.v[:, fits]
+            shortest = self._nearest(Region(None, faces, balls), batch[pending])
+            fits = shortest.values > -np.inf
+            inside[:, pending[fits]] = shortest.v[:, fits]
             pending = pending[~fits]
             share = share / _SHRINK
         return inside
@@ -111,15 +120,35 @@ class Retraction:
         """
         inside = self.inside[:, owner, None]
         ray = v - inside
-        excess = (np.tensordot(self.A, ray, 1) / (self.room[:, owner, None] + TINY)).max(axis=0, initial=0.0)
-        for CL, miss, room in self.balls:  # the positive root of |miss + moved / excess| = radius
-            moved = np.tensordot(CL, ray, 1)
-            room = room[owner, None]
-            half = np.einsum("is,isk->sk", miss[:, owner], moved)
-            excess = np.maximum(
-                excess, (half + np.sqrt(half**2 + room * squared_norm(moved))) / (room + TINY)
-            )
+        face_excess = np.tensordot(self.A, ray, 1) / (self.room[:, owner, None] + TINY)
+        excess = face_excess.max(axis=0, initial=0.0)
+        for ball in self.balls:
+            # |residual + change / t| = radius  is  room t^2 - 2 (residual' change) t - |change|^2 = 0.
+            change = np.tensordot(ball.CL, ray, 1)
+            room = ball.room[owner, None]
+            product = np.einsum("is,isk->sk", ball.residual[:, owner], change)
+            root = np.sqrt(product**2 + room * squared_norm(change))
+            excess = np.maximum(excess, (product + root) / (room + TINY))
         return np.where(excess > 1, inside + ray / np.maximum(excess, 1), v)
+
+
+def _face_clearance(normals: Array, levels: Array, sizes: Array) -> Array:
+    """Return how far to stay inside each face, (faces, count), at final states whose terms have these sizes.
+
+    A bound on a single state needs no clearance, since the search keeps it exactly by clipping.
+    """
+    slanted = np.count_nonzero(normals, axis=1)[:, None] > 1
+    terms = np.abs(normals) @ sizes + np.abs(levels)[:, None]
+    return np.where(slanted, _CLEAR * terms, 0.0)
+
+
+def _measured_from(ball: Quadric, L: Array, final_states: Array, sizes: Array) -> _Ball:
+    """Return the ball, less its clearance, as seen from final states (n, count) whose terms have these sizes."""
+    residual = ball.C @ final_states - ball.centre[:, None]
+    terms = ball.radius + np.sqrt(squared_norm(np.abs(ball.C) @ sizes))
+    radius = ball.radius - _CLEAR * terms
+    room = np.maximum(radius**2 - squared_norm(residual), 0)
+    return _Ball(ball.C @ L, residual, room)
 
 
 def _clear_of_faces(A: Array, room: Array, nearest: Array) -> Array:
@@ -132,16 +161,16 @@ def _clear_of_faces(A: Array, room: Array, nearest: Array) -> Array:
     if not len(A):
         return inside
     program = QuadraticProgram(np.ones(A.shape[1]), A, 0.0)
+    # The first margin is a guess at the size of the region: the mean of the distances to it and to its nearest face.
     margin = positive(np.sqrt(squared_norm(nearest)) + np.abs(room).min(axis=0)) / 2
     for _ in range(_TRIES):
         if not pending.size:
             break
         upper = room[:, pending] - margin[pending]
-        found = program.solve(
-            Instances(0 * inside[:, pending], upper - np.inf, upper, np.abs(upper)), Progress()
-        )
-        fits = (found.status == OPTIMAL) & (found.error_estimate < np.inf)
-        inside[:, pending[fits]] = found.z[:, fits]
+        instances = Instances(0 * inside[:, pending], upper - np.inf, upper, np.abs(upper))
+        shortest = program.solve(instances, Progress())
+        fits = (shortest.status == OPTIMAL) & (shortest.error_estimate < np.inf)
+        inside[:, pending[fits]] = shortest.z[:, fits]
         pending = pending[~fits]
         margin = margin / _SHRINK
     return inside

@@ -224,6 +224,7 @@ def _probes_in(region: Region, points: Array) -> Array:
     half_upper = np.where(bounded, upper / 2, 0.0)
     middle = half_lower + half_upper
     radius = half_upper - half_lower
+    # The factor is arbitrary. It spreads points of size 1 over the whole range.
     folded = middle + radius * np.sin(3 * points)
     y = np.clip(np.where(bounded, folded, points), lower, upper)
     return y[:, region.contains(y, 0 * y)]
