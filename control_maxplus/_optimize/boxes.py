@@ -7,12 +7,45 @@ import numpy as np
 
 from .._numerics.linalg import Array
 
-_EVEN = 0.01  # a side that is shorter than this, once warped, is cut evenly: warping would only lose digits
+# Both thresholds are heuristics, and affect only where the cuts fall. A side that spans less than this is cut evenly,
+# since the map is nearly linear over it, and going there and back would only lose digits.
+_LEAST_WARPED_SPAN = 0.01  # in `_warp` of the distance from the centre
+_LEAST_GRADED_SPAN = 1  # in arcsinh of the distance from the focus
 
 
 def _warp(distance: Array) -> Array:
     """Compress distances: small ones are kept, and large ones grow like log(log(distance))."""
     return np.arcsinh(np.arcsinh(distance))
+
+
+def _graded_cuts(even: Array, shares: Array, focus: Array, finest: Array) -> Array:
+    """Return cuts that are evenly spaced in arcsinh((z - focus) / finest), in place of the `even` ones.
+
+    The parts are shortest within `finest` of the focus, and grow geometrically beyond. `even` is (count, parts + 1),
+    `shares` runs from 0 to 1 in as many entries, and the others are (count,).
+    """
+    focus = focus[:, None]
+    finest = finest[:, None]
+    parts = len(shares) - 1
+    ends = np.arcsinh((even[:, ::parts] - focus) / finest)
+    first = ends[:, :1]
+    span = ends[:, 1:] - first
+    graded = focus + finest * np.sinh(first + span * shares)
+    return np.where(span > _LEAST_GRADED_SPAN, graded, even)
+
+
+def _warped_cuts(cuts: Array, shares: Array, low: Array, high: Array, centre: Array, scale: Array) -> Array:
+    """Return cuts of the sides [low, high] that are evenly spaced in _warp((z - centre) / scale).
+
+    A side that is short in that measure keeps its `cuts`. The shapes are as in `_graded_cuts`.
+    """
+    centre = centre[:, None]
+    scale = scale[:, None]
+    first = _warp((low[:, None] - centre) / scale)
+    last = _warp((high[:, None] - centre) / scale)
+    span = last - first
+    warped = centre + scale * np.sinh(np.sinh(first + span * shares))
+    return np.where(span > _LEAST_WARPED_SPAN, warped, cuts)
 
 
 @dataclass(slots=True, eq=False)
@@ -52,21 +85,17 @@ class Boxes:
         each = np.arange(len(self))
         low = self.low[side, each]
         high = self.high[side, each]
-        shares = np.arange(parts + 1) / parts
         scale = scales[side]
-        cuts = low[:, None] + (high - low)[:, None] * shares
+        shares = np.arange(parts + 1) / parts
+        cuts = low[:, None] + (high - low)[:, None] * shares  # (count, parts + 1)
         if focus is not None:
-            centre = focus[0][side, each][:, None]
-            fine = (scale * focus[1])[:, None]
-            first, last = np.arcsinh((cuts[:, ::parts] - centre) / fine).T[:, :, None]
-            cuts = np.where(last - first > 1, centre + fine * np.sinh(first + (last - first) * shares), cuts)
+            points, lengths = focus
+            cuts = _graded_cuts(cuts, shares, points[side, each], scale * lengths)
         wide = np.flatnonzero(high - low > scale)
         if wide.size:
-            centre = centres[side[wide], self.owner[wide]][:, None]
-            scale = scale[wide, None]
-            first, last = (_warp((end[wide, None] - centre) / scale) for end in (low, high))
-            spread = centre + scale * np.sinh(np.sinh(first + (last - first) * shares))
-            cuts[wide] = np.where(last - first > _EVEN, spread, cuts[wide])
+            centre = centres[side[wide], self.owner[wide]]
+            cuts[wide] = _warped_cuts(cuts[wide], shares, low[wide], high[wide], centre, scale[wide])
+        # Whatever round-off has done to the cuts, the parts must cover the side and stay within it.
         cuts[:, 0] = low
         cuts[:, -1] = high
         cuts = np.minimum(np.maximum(cuts, low[:, None]), high[:, None])

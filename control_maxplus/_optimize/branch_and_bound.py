@@ -42,6 +42,16 @@ _NEARBY = 1e-9  # A relative step that clears the round-off about a point, but h
 _STATES = 512  # The problems that share one queue.
 _SMALLEST_GAP = 1e-15  # This keeps the tolerance positive where the value and the move are zero.
 _TIGHT_PART = 50  # The tighter tolerance may use one part in this many of the budget.
+_MIN_ROUND = 64  # A round may hold this many boxes however large the graph is, so that it makes headway,
+_MAX_ROUND = 2**14  # and no more than this, so that better points can discard boxes before they are cut.
+_MAX_PARTS = 64  # The parts of one side in one round. More would mostly refine what a coarser cut discards.
+_MAX_EVEN_PARTS = 4  # With no more parts than this, there are too few cuts to crowd about the best point.
+_MAX_REEVALUATED = 8  # The points of a round that the slower objective is asked about.
+_LEAST_WIDTH = (
+    TINY**0.25
+)  # This steps off a point box at zero, by a length whose fourth power does not underflow.
+# The first box reaches this many times FAR. That must exceed 1, so that `runs_away` can fire within the box.
+_PAST_FAR = 4
 
 
 @dataclass(eq=False)
@@ -56,7 +66,11 @@ def allowed_gap(totals: Array) -> Array:
 
 
 class BranchAndBound:
-    """`base` is what is added to each problem's maximum before the gap is judged against it."""
+    """Proves the maxima of one batch. `base` is added to each maximum before the gap is judged against it.
+
+    During a proof, each problem has its best value in `values`, that point in `moves`, the diagonal of the box
+    that it came from in `steps`, and its count of bounded boxes in `spent`.
+    """
 
     def __init__(
         self, graph: Graph, region: Region, objective: Objective, base: Array, effort: float
@@ -72,7 +86,8 @@ class BranchAndBound:
         d = objective.d
         rows = len(self.model.faces) + (0 if objective.cuts is None else len(objective.cuts.offsets))
         self.budget = effort * _BOXES * min(1.0, _LARGE_GRAPH / (nodes + rows))
-        self.round = max(64, min(2**14, _NUMBERS // ((2 * d + 5) * (nodes + 2 * rows))))
+        floats_per_box = (2 * d + 5) * (nodes + 2 * rows)
+        self.round = max(_MIN_ROUND, min(_MAX_ROUND, _NUMBERS // floats_per_box))
         self.kinked = any(node[0] in TWO_SIDED for node in self.model.graph.nodes)
         self.gap = 0.0  # an absolute gap that will do, where the caller has one
 
@@ -107,12 +122,12 @@ class BranchAndBound:
         """Return the first box of each problem. It reaches well past FAR, so that `runs_away` can fire."""
         model = self.model
         centres = np.clip(model.centres[:, states], model.low[:, states], model.high[:, states])
-        reach = 4 * FAR * model.scales[:, None]
+        reach = _PAST_FAR * FAR * model.scales[:, None]
         low = np.maximum(model.low[:, states], centres - reach)
         high = np.minimum(model.high[:, states], centres + reach)
-        return Boxes(
-            states, low, np.maximum(high, low), np.full(len(states), np.inf), np.full(low.shape, np.inf)
-        )
+        upper_bound = np.full(len(states), np.inf)
+        gain = np.full(low.shape, np.inf)
+        return Boxes(states, low, np.maximum(high, low), upper_bound, gain)
 
     def _tolerance(self, owner: Array) -> Array:
         """Return how far above the best value a box's bound may be when it is discarded.
@@ -121,9 +136,10 @@ class BranchAndBound:
         """
         values = self.values[owner]
         promised = allowed_gap(values + self.base[owner])
-        own = GAP * (np.abs(values) + squared_norm(self.moves.take(owner, axis=1))) + _SMALLEST_GAP
+        size = np.abs(values) + squared_norm(self.moves.take(owner, axis=1))
+        relative = GAP * size + _SMALLEST_GAP
         cheap = self.spent[owner] < self.budget / _TIGHT_PART
-        tolerance = np.where(cheap, np.minimum(promised, own), promised)
+        tolerance = np.where(cheap, np.minimum(promised, relative), promised)
         return np.maximum(tolerance, self.gap)
 
     def _exhaust(self, queue: Boxes) -> None:
@@ -133,12 +149,16 @@ class BranchAndBound:
         infinite for a problem that has spent its budget or is seen to be unbounded.
         """
         states = queue.owner
-        capacity = _NUMBERS // (3 * self.objective.d + 2)
+        capacity = _NUMBERS // (
+            3 * self.objective.d + 2
+        )  # A box holds three vectors, its owner and its bound.
         bar = np.zeros(len(self.values))
         while len(queue):
             self.objective.progress.advance()
             waiting = None
-            if 2 * len(queue) > self.round:  # the most promising go first
+            if (
+                2 * len(queue) > self.round
+            ):  # Each box has two parts or more, so only the most promising are cut.
                 order = np.argsort(self.values[queue.owner] - queue.upper_bound)
                 self._close(queue, order[capacity:])
                 waiting = queue[order[self.round // 2 : capacity]]
@@ -166,23 +186,26 @@ class BranchAndBound:
         d = self.objective.d
         children = min(_ROUND, self.round) / len(boxes)
         cuts = max(1, min(d, int(np.log2(max(children, 1)))))
-        parts = min(64, max(2, int(children ** (1 / cuts))))
-        graded = parts > 4 and self.spent[boxes.owner[0]] > 0
+        parts = min(_MAX_PARTS, max(2, int(children ** (1 / cuts))))
+        graded = parts > _MAX_EVEN_PARTS and self.spent[boxes.owner[0]] > 0
         for _ in range(cuts):
             gain = boxes.gain
             if not gain.max() < np.inf:  # no slope to go by: take the longest side, counted in doublings
                 centres = model.centres.take(boxes.owner, axis=1)
                 scales = model.scales[:, None]
-                lengths = np.arcsinh((boxes.high - centres) / scales) - np.arcsinh(
-                    (boxes.low - centres) / scales
-                )
+                upper_ends = np.arcsinh((boxes.high - centres) / scales)
+                lower_ends = np.arcsinh((boxes.low - centres) / scales)
+                lengths = upper_ends - lower_ends
                 gain = np.where(gain.max(axis=0) < np.inf, gain, lengths)
             focus = self._focus(boxes.owner) if graded else None
             boxes = boxes.split(parts, model.centres, model.scales, gain.argmax(axis=0), focus)
         return boxes
 
     def _focus(self, owner: Array) -> tuple[Array, Array]:
-        """A box closes once it is small beside its distance from the best point, so cuts are graded from there."""
+        """Return each box's best point so far, and the length of the finest parts that are wanted about it.
+
+        A box closes once it is small beside its distance from the best point, so cuts are graded from there.
+        """
         best = self.model.centres.take(owner, axis=1) + self.model.forward @ self.moves.take(owner, axis=1)
         return best, _FINEST * np.sqrt(allowed_gap(self.values[owner]))
 
@@ -221,7 +244,7 @@ class BranchAndBound:
     def _try(self, z: Array, values: Array, boxes: Boxes) -> None:
         """Keep any of the points z, (d, 2 count), that is the best so far for its problem.
 
-        There are two for each box. Values of NaN or inf are not trusted: up to eight are evaluated again
+        There are two for each box. Values of NaN or inf are not trusted: a few are evaluated again
         by the objective, and the others are dropped, which cannot affect an upper bound.
         """
         model = self.model
@@ -229,15 +252,14 @@ class BranchAndBound:
         # The objective tells overflow from a function that is undefined or infinite.
         if not values.max() < np.inf:
             odd = np.flatnonzero(~(values < np.inf))
-            asked = odd[:: len(odd) // 8 + 1]
+            asked = odd[:: len(odd) // _MAX_REEVALUATED + 1]
             values[odd] = -np.inf
             # A lone NaN, as of sin(x) / x, is no fault: ask at a point of the box that is nothing special.
             lone = asked[np.isnan(self.model.values(z[:, asked], owner[asked]))]
-            widths = np.maximum(boxes.high - boxes.low, _NEARBY * np.abs(boxes.low) + TINY**0.25)
+            widths = np.maximum(boxes.high - boxes.low, _NEARBY * np.abs(boxes.low) + _LEAST_WIDTH)
             z[:, lone] = (boxes.low + _GOLDEN * widths)[:, lone % len(boxes)]
-            values[asked] = self.objective.values(
-                model.moves(z[:, asked], owner[asked])[:, :, None], owner[asked]
-            )[:, 0]
+            moves = model.moves(z[:, asked], owner[asked])
+            values[asked] = self.objective.values(moves[:, :, None], owner[asked])[:, 0]
         better = np.flatnonzero(values > self.values[owner])
         if better.size:
             np.maximum.at(self.values, owner[better], values[better])
@@ -245,4 +267,5 @@ class BranchAndBound:
             box = better % len(boxes)
             owner = owner[better]
             self.moves[:, owner] = model.moves(z[:, better], owner)
-            self.steps[owner] = np.sqrt(squared_norm(model.back @ (boxes.high[:, box] - boxes.low[:, box])))
+            diagonal = model.back @ (boxes.high[:, box] - boxes.low[:, box])
+            self.steps[owner] = np.sqrt(squared_norm(diagonal))

@@ -1,6 +1,7 @@
 """The one entry to global optimisation: by proof where there is a graph, and by search where there is none."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,9 +16,18 @@ from .search.points import Points, join
 from .search.polish import confirm, polish, step_back
 from .search.warm_starts import WarmStarts
 
-FEW = 64  # states. Up to this many are all proven; in a larger batch, those that are searched in full
-_BRINK = 1e-6  # of a state's scale: a climb that is stopped by an edge ends closer to it than this
-# Heuristics of the test for unboundedness. A linear gain g |v| against the surcharge alone peaks where the
+# All these constants are heuristics.
+# A batch of up to this many states is proven whole. In a larger one, only those that are searched in full are.
+FEW = 64
+# Overflow is looked for at this share of a state's scale from its best point, in this many directions per dimension.
+# A climb that an edge has stopped ends closer to it than that. A larger share would blame overflow that is far away.
+_BRINK = 1e-6
+_BRINK_DIRECTIONS = 4
+# A proof casts no rays, so the scale for polishing is guessed: the best move's length plus this many of its steps,
+_STEPS_IN_SCALE = 30
+# and at least this share of sqrt(|value|), about the move whose effort equals the value. Neither affects a bound.
+_LEAST_SCALE = 0.03
+# The rest test for unboundedness. A linear gain g |v| against the surcharge alone peaks where the
 # value is SURCHARGE |v|^2 / 2. This factor leaves a margin over that: a larger one would catch finite peaks.
 _SURCHARGE_FACTOR = 100
 _LEAST_VALUE = 1e-4  # This keeps a short move from counting where all the values are near zero.
@@ -48,38 +58,38 @@ def maximize(
     """
     count = objective.centres.shape[1]
     everyone = np.arange(count)
-    no = np.zeros(count, bool)
-    moves, start = objective.attained(objective.origin(everyone), everyone)
+    v, start = objective.attained(objective.origin(everyone), everyone)
+    tried = np.zeros(count, bool)
     if objective.d == 0:
         objective.progress.advance(count)
-        return Maxima(start, moves, start.copy(), no, no.copy())
-    found = Maxima(np.full(count, -np.inf), moves, np.full(count, np.inf), ~no, no)
+        return Maxima(start, v, start.copy(), unsettled=np.zeros(count, bool), tried=tried)
+    maxima = Maxima(
+        np.full(count, -np.inf), v, np.full(count, np.inf), unsettled=np.ones(count, bool), tried=tried
+    )
     with np.errstate(all="ignore"):
         search = Multistart(objective)
         if prover is not None and (bounds or (count <= FEW and objective.d <= DENSE)):
-            best = _proven(search, prover, budget, found, polished=not bounds)
+            best = _proven(search, prover, budget, maxima, polished=not bounds)
         else:
-            hints = (
-                None
-                if prover is None or objective.d > DENSE
-                else lambda states: _prove(prover, states, found)
-            )
+            hints = None
+            if prover is not None and objective.d <= DENSE:
+                hints = partial(_prove, prover, maxima)
             best = WarmStarts(search, budget, hints).solve().best(count)
-        _record(search, best, start, found)
-    found.upper_bounds = np.maximum(found.upper_bounds, found.values)
-    return found
+        _record(search, best, start, maxima)
+    maxima.upper_bounds = np.maximum(maxima.upper_bounds, maxima.values)
+    return maxima
 
 
-def _prove(prover: BranchAndBound, states: Array, found: Maxima, known: Points | None = None) -> Points:
-    """Prove these states, write their upper bounds into `found`, and return their best points."""
+def _prove(prover: BranchAndBound, maxima: Maxima, states: Array, known: Points | None = None) -> Points:
+    """Prove these states, write their upper bounds into `maxima`, and return their best points."""
     proof = prover.prove(states, known)
-    found.upper_bounds[states] = proof.upper_bounds
-    found.tried[states] = True
+    maxima.upper_bounds[states] = proof.upper_bounds
+    maxima.tried[states] = True
     return proof.best
 
 
 def _proven(
-    search: Multistart, prover: BranchAndBound, budget: Budget, found: Maxima, polished: bool
+    search: Multistart, prover: BranchAndBound, budget: Budget, maxima: Maxima, polished: bool
 ) -> Points:
     """Return the best point of each state, by a proof of them all.
 
@@ -89,43 +99,48 @@ def _proven(
     objective = search.objective
     count = len(search.top)
     known = WarmStarts(search, budget).solve() if objective.d > DENSE else None
-    best = _prove(prover, np.arange(count), found, known)
+    best = _prove(prover, maxima, np.arange(count), known)
     if known is None:
         objective.progress.advance(count)
-        size = np.sqrt(squared_norm(best.v)) + 30 * best.step
-        search.scale[best.owner] = np.maximum(size, 0.03 * np.sqrt(np.abs(best.value)))
-        tops = best.top(count)
-        finished = ~(found.upper_bounds - tops > np.maximum(allowed_gap(tops + prover.base), prover.gap))
+        size = np.sqrt(squared_norm(best.v)) + _STEPS_IN_SCALE * best.step
+        least_size = _LEAST_SCALE * np.sqrt(np.abs(best.value))
+        search.scale[best.owner] = np.maximum(size, least_size)
+        values = best.top(count)
+        tolerance = np.maximum(allowed_gap(values + prover.base), prover.gap)
+        # The gap is NaN where value and bound are both -inf, and such a proof is finished too.
+        finished = ~(maxima.upper_bounds - values > tolerance)
         finished[best.owner[runs_away(best.v, best.value)]] = True
         if not finished.all():
             known = search.explore(np.flatnonzero(~finished), budget)
     if polished:
         far = runs_away(best.v, best.value)
-        best = join(best[far], polish(objective, best[~far], search.scale, search.top, 1))
+        peaks = polish(objective, best[~far], search.scale, search.top, rough=1)
+        best = join(best[far], peaks)
         confirm(objective, best, search.scale)
     else:
         best.smooth[:] = True
     return best if known is None else join(best, known).best(count)
 
 
-def _record(search: Multistart, best: Points, start: Array, found: Maxima) -> None:
-    """Write the best points into `found`, with the value inf where the objective is unbounded.
+def _record(search: Multistart, best: Points, start: Array, maxima: Maxima) -> None:
+    """Write the best points into `maxima`, with the value inf where the objective is unbounded.
 
     `start` holds the value at each state's starting point.
     """
     objective = search.objective
     unbounded = _unbounded(objective, best, start[best.owner])
-    found.values[best.owner[unbounded]] = np.inf
-    found.unsettled[best.owner] = (best.stalled | search.unsettled[best.owner]) & ~unbounded
+    maxima.values[best.owner[unbounded]] = np.inf
+    maxima.unsettled[best.owner] = (best.stalled | search.unsettled[best.owner]) & ~unbounded
     best = best[~unbounded]
     step_back(objective, best, search.scale)
     if len(best):
-        found.v[:, best.owner], found.values[best.owner] = objective.attained(best.v, best.owner)
+        maxima.v[:, best.owner], maxima.values[best.owner] = objective.attained(best.v, best.owner)
     # Overflow was taken for -inf, so it must not be what stopped a climb.
     if objective.lost and len(edge := best[~best.smooth]):
-        for offset in directions(objective.d, 4 * objective.d).T:
+        for offset in directions(objective.d, _BRINK_DIRECTIONS * objective.d).T:
             nearby = edge.v + _BRINK * search.scale[edge.owner] * offset[:, None]
-            found.values[edge.owner[objective.attained(nearby, edge.owner)[1] == np.inf]] = np.inf
+            _, values = objective.attained(nearby, edge.owner)
+            maxima.values[edge.owner[values == np.inf]] = np.inf
 
 
 def _unbounded(objective: Objective, best: Points, start: Array) -> Array:
@@ -134,17 +149,16 @@ def _unbounded(objective: Objective, best: Points, start: Array) -> Array:
     This is a heuristic. A point counts if it has run away, if only the search's surcharge on effort can
     have stopped it, or if it is no smooth peak and the objective is far higher far out along its ray.
     """
-    length = squared_norm(best.v)
+    squared_length = squared_norm(best.v)
     value = best.value
     unbounded = runs_away(best.v, value)
     if objective.regularization is None:  # a gain that only the surcharge on effort has brought to a stop
         size = np.abs(value) + np.abs(start) + _LEAST_VALUE
-        unbounded |= (value > start) & (_SURCHARGE_FACTOR * SURCHARGE * length > size)
-    # A climb along a narrow ridge may tire long before it is far out.
-    tired = np.flatnonzero(~best.smooth & ~unbounded & (length > 0))
-    if tired.size:
-        far = objective.values(
-            (best.v[:, tired] * FAR / np.sqrt(length[tired]))[:, :, None], best.owner[tired]
-        )
-        unbounded[tired] = far[:, 0] > _FAR_FACTOR * np.abs(value[tired]) + _FAR_GAIN
+        unbounded |= (value > start) & (_SURCHARGE_FACTOR * SURCHARGE * squared_length > size)
+    # A climb along a narrow ridge may stall long before it is far out.
+    rough = np.flatnonzero(~best.smooth & ~unbounded & (squared_length > 0))
+    if rough.size:
+        far_moves = best.v[:, rough] * FAR / np.sqrt(squared_length[rough])
+        far = objective.values(far_moves[:, :, None], best.owner[rough])
+        unbounded[rough] = far[:, 0] > _FAR_FACTOR * np.abs(value[rough]) + _FAR_GAIN
     return unbounded
