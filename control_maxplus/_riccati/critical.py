@@ -1,8 +1,15 @@
-"""The critical gamma, and the reason why a problem is unbounded."""
+"""The critical gamma, and the reason why a problem is unbounded.
+
+With R = gamma^2 I, the value is finite while the pivot of every product of propagators is positive definite.
+A larger gamma makes the inputs dearer, so the value is finite above one critical gamma and infinite below it.
+We find that gamma by bisection, with one propagation for each trial.
+
+If the plant magnifies round-off, the result is confirmed in decimal arithmetic. If that is too slow or does not
+confirm it, it is tested in other units, and a warning is given if it fails there.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,12 +25,26 @@ from .propagator import propagate
 from .second_run import SAFE_GROWTH, Units
 from .work import affordable_digits
 
-_RANGE = 1e-140, 1e140  # of gamma, whose square must be a float
-_CONFIRMED = 1e-8  # the width of the bracket that more digits must confirm
-# Doublings that stand for ever. More would let round-off move a pole off the unit circle, and decay.
-_FOR_EVER = 2**50
-_DIGITS = 1e-12  # the relative width at which the bisection of a critical gamma stops
-_MARGINAL = 1e-6  # how far round-off can move a repeated pole off the unit circle
+# The range of the search. The square of gamma must be a float, with room to spare.
+_MIN_GAMMA = 1e-140
+_MAX_GAMMA = 1e140
+# Relative widths of a bracket. `critical_gamma` bisects to the first. The second is what another arithmetic must
+# confirm, and is enough for a message that prints six digits.
+_FINE_WIDTH = 1e-12
+_CONFIRMED_WIDTH = 1e-8
+# This many steps stand for the infinite horizon. With more, round-off could move a pole off the unit circle
+# and let it decay.
+_INFINITE_STEPS = 2**50
+# A trial is given up only when its growth is about to overflow, since a huge value is still finite.
+_MAX_GROWTH = 1e290
+# A heuristic for how far round-off can move a repeated pole off the unit circle.
+_CIRCLE_MARGIN = 1e-6
+# Near the critical gamma the pivots are small on any plant, so the plant's own growth is measured at this
+# multiple of it. It is a heuristic: a smaller one would send harmless plants to decimal arithmetic.
+_WELL_ABOVE = 10
+# The propagations that the budget for decimal arithmetic allows for. A confirmation takes two, and a new
+# bisection, which is needed less often, takes a few dozen.
+_BUDGETED_RUNS = 8
 
 
 def critical_gamma(sys: System, Phi: Matrix, horizon: float = math.inf) -> float:
@@ -53,96 +74,148 @@ def critical_gamma(sys: System, Phi: Matrix, horizon: float = math.inf) -> float
     (2.0, 1.0)
     """
     horizon = arguments.whole_number(horizon, "horizon", infinite=True)
-    return _critical(payoff_statement(sys, Phi, 1.0).problem(horizon), horizon, None, _DIGITS)
+    problem = payoff_statement(sys, Phi, 1.0).problem(horizon)
+    return _critical(problem, horizon, None, _FINE_WIDTH)
 
 
+@dataclass(eq=False)
 class _EscapeTest:
-    """Whether the value is finite at a gamma. It notes how far its verdicts can be trusted."""
+    """Decides at which gammas the value is finite. The problem's own R is ignored."""
 
-    def __init__(self, problem: Problem, horizon: float, terminal: Array | None) -> None:
-        self.problem, self.horizon, self.terminal = problem, horizon, terminal
-
-    def __call__(self, gamma: float) -> bool:
-        return self.growth(gamma) < math.inf
+    problem: Problem
+    horizon: float
+    terminal: Array | None  # the Hessian of the terminal payoff; None for zero
 
     def growth(self, gamma: float) -> float:
+        """Return how much propagation at this gamma magnifies round-off, or inf if the value is infinite."""
         problem = self.problem
-        trial = replace(problem, R=precise.like(gamma**2 * np.eye(problem.m), problem.A))
+        R = precise.like(gamma**2 * np.eye(problem.m), problem.A)
         shift = None if self.terminal is None else precise.like(self.terminal, problem.A)
+        infinite_horizon = self.horizon == math.inf
+        steps = _INFINITE_STEPS if infinite_horizon else self.horizon
         try:
-            stretch = propagate(
-                trial, 0, _FOR_EVER if self.horizon == math.inf else self.horizon, shift, 1e290
-            )
+            stretch = propagate(replace(problem, R=R), 0, steps, shift, _MAX_GROWTH)
         except FiniteEscape:
             return math.inf
-        if stretch is None or (self.horizon == math.inf and stretch.F.any()):
+        if stretch is None:
+            return math.inf
+        if infinite_horizon and stretch.F.any():  # the value has not converged
             return math.inf
         return stretch.growth
 
+    def is_finite(self, gamma: float) -> bool:
+        """Return whether the value is finite at this gamma."""
+        return self.growth(gamma) < math.inf
 
-def _critical(problem: Problem, horizon: float, terminal: Array | None, tolerance: float) -> float:
-    if terminal is None and all(map(is_semidefinite, -problem.Phi.reshape(-1, problem.order, problem.order))):
-        return 0.0
-    if terminal is None and not problem.varies:
-        problem = unobservable_growth(problem.without_drift(), 1 - _MARGINAL)[1]
+    def confirms(self, gamma: float) -> bool:
+        """Return whether the value is finite just above this gamma, and infinite just below it."""
+        if gamma == 0:
+            return self.is_finite(_MIN_GAMMA)
+        if gamma == math.inf:
+            return not self.is_finite(_MAX_GAMMA)
+        above = gamma * (1 + _CONFIRMED_WIDTH)
+        below = gamma * (1 - _CONFIRMED_WIDTH)
+        return self.is_finite(above) and not self.is_finite(below)
+
+
+def _critical(problem: Problem, horizon: float, terminal: Array | None, width: float) -> float:
+    """Return the critical gamma for the terminal Hessian, (order, order), or for a zero payoff if it is None.
+
+    `width` is the relative width at which bisection in double precision stops. A result that had to be found
+    again in decimal arithmetic is only as fine as a confirmation needs.
+    """
+    if terminal is None:
+        if _all_semidefinite(-problem.Phi):  # no state earns anything, so zero inputs are best
+            return 0.0
+        if not problem.varies:
+            _, problem = unobservable_growth(problem.without_drift(), 1 - _CIRCLE_MARGIN)
+
     test = _EscapeTest(problem, horizon, terminal)
-    gamma = _bisect(test, tolerance)
-    # Near the critical gamma the pivots are small on any plant, so its own growth is measured well above.
-    if gamma < math.inf and test.growth(10 * max(gamma, _RANGE[0])) <= SAFE_GROWTH:
+    gamma = _bisect(test, width)
+    if gamma < math.inf and test.growth(_WELL_ABOVE * max(gamma, _MIN_GAMMA)) <= SAFE_GROWTH:
         return gamma
-    rungs = affordable_digits(problem, min(horizon, _FOR_EVER), runs=8)
-    for digits in rungs:
+
+    for digits in affordable_digits(problem, min(horizon, _INFINITE_STEPS), runs=_BUDGETED_RUNS):
         with precise.digits(digits):
             test = _EscapeTest(problem.in_decimals(), horizon, terminal)
-            if _brackets(test, gamma):
+            if test.confirms(gamma):
                 return gamma
-            gamma = _bisect(test, _CONFIRMED / 10)
+            # The bracket is narrower than a confirmation, so that the next precision can confirm it.
+            gamma = _bisect(test, _CONFIRMED_WIDTH / 10)
+
     if gamma < math.inf and not _survives_second_run(problem, horizon, terminal, gamma):
         warn("the critical gamma is uncertain in its sixth digit or before: the plant magnifies round-off")
     return gamma
 
 
 def _survives_second_run(problem: Problem, horizon: float, terminal: Array | None, gamma: float) -> bool:
+    """Return whether gamma is confirmed in other units, where the round-off differs."""
     units = Units(problem)
-    test = _EscapeTest(units.problem(problem), horizon, None if terminal is None else units.form(terminal))
-    return _brackets(test, gamma)
+    scaled_terminal = None if terminal is None else units.form(terminal)
+    return _EscapeTest(units.problem(problem), horizon, scaled_terminal).confirms(gamma)
 
 
-def _brackets(finite: Callable[[float], bool], gamma: float) -> bool:
-    if gamma in (0, math.inf):
-        return finite(_RANGE[0]) if gamma == 0 else not finite(_RANGE[1])
-    return finite(gamma * (1 + _CONFIRMED)) and not finite(gamma * (1 - _CONFIRMED))
+def _bisect(test: _EscapeTest, width: float) -> float:
+    """Return a gamma with an infinite value that is within the relative `width` of one with a finite value.
 
-
-def _bisect(finite: Callable[[float], bool], tolerance: float) -> float:
-    """Outward from 1, so that a verdict at an absurd gamma is never asked for without need; then inward."""
-    low, high, factor = 1.0, 1.0, 4.0
-    if finite(1.0):
-        while finite(low := max(high / factor, _RANGE[0])):
-            if low == _RANGE[0]:
-                return 0.0
-            high, factor = low, factor**2
-    else:
-        while not finite(high := min(low * factor, _RANGE[1])):
-            if high == _RANGE[1]:
-                return math.inf
-            low, factor = high, factor**2
-    while high > low * (1 + tolerance):
+    The result is 0 if the value is finite over the whole range of the search, and inf if it never is.
+    """
+    low, high = _bracket(test)
+    if low == 0:
+        return 0.0
+    if high == math.inf:
+        return math.inf
+    while high > low * (1 + width):
         middle = math.sqrt(low) * math.sqrt(high)
-        low, high = (low, middle) if finite(middle) else (middle, high)
+        if test.is_finite(middle):
+            high = middle
+        else:
+            low = middle
     return low
 
 
+def _bracket(test: _EscapeTest) -> tuple[float, float]:
+    """Return a gamma with an infinite value, or 0, and a larger one with a finite value, or inf.
+
+    The search goes outward from 1, so that an extreme gamma, where the test is least reliable, is tried only
+    if it must be. The ratio is squared each time, which reaches either end of the range in eight trials.
+    """
+    ratio = 4.0
+    if test.is_finite(1.0):
+        high = 1.0
+        while high > _MIN_GAMMA:
+            low = max(high / ratio, _MIN_GAMMA)
+            if not test.is_finite(low):
+                return low, high
+            high = low
+            ratio = ratio**2
+        return 0.0, high
+    low = 1.0
+    while low < _MAX_GAMMA:
+        high = min(low * ratio, _MAX_GAMMA)
+        if test.is_finite(high):
+            return low, high
+        low = high
+        ratio = ratio**2
+    return low, math.inf
+
+
 def too_small(problem: Problem) -> bool:
-    """Whether a zero payoff's value is infinite on the infinite horizon."""
-    return problem.R[0, 0] <= _critical(problem, math.inf, None, _CONFIRMED) ** 2
+    """Return whether the problem's gamma gives a zero payoff an infinite value on the infinite horizon."""
+    critical = _critical(problem, math.inf, None, _CONFIRMED_WIDTH)
+    return problem.R[0, 0] <= critical**2
 
 
 def unbounded(problem: Problem, horizon: float, terminal: Array | None = None) -> UnboundedError:
-    """The error for an infinite optimum, with the cause. `terminal` is a quadratic payoff's Hessian."""
+    """Return the error for an infinite optimum, with its cause and a remedy.
+
+    A payoff is infinite because no gamma would serve, because this gamma is too small even for a zero payoff,
+    or else because of the terminal payoff. If that is quadratic, `terminal` is its Hessian.
+    """
     if problem.convention == COST:
-        return UnboundedError(f"the cost is unbounded below: {_cheap_direction(problem, horizon)}")
-    gamma, critical = math.sqrt(problem.R[0, 0]), _critical(problem, horizon, None, _CONFIRMED)
+        return UnboundedError(f"the cost is unbounded below: {_cause_of_unbounded_cost(problem, horizon)}")
+    gamma = math.sqrt(problem.R[0, 0])
+    critical = _critical(problem, horizon, None, _CONFIRMED_WIDTH)
     if critical == math.inf:
         mode = None if problem.varies else worst(eigenvalues(problem.without_drift().A))
         cause = f"the plant is unstable (its mode at {mode}), so" if mode else "on this horizon"
@@ -150,32 +223,40 @@ def unbounded(problem: Problem, horizon: float, terminal: Array | None = None) -
             f"the value is infinite: {cause} no gamma is large enough. Stabilise the plant, or use a "
             "shorter, finite horizon"
         )
-    if gamma <= critical * (1 + 10 * _CONFIRMED):
+    # Bisection gives the lower end of its bracket, so a gamma a few widths above it may still be too small.
+    if gamma <= critical * (1 + 10 * _CONFIRMED_WIDTH):
         return UnboundedError(
             f"the value is infinite: gamma = {gamma:.6g} is too small. On this horizon the critical gamma is "
             f"{critical:.6g}; choose a larger gamma, or a shorter horizon"
         )
-    needed = ""
+    hint = ""
     if terminal is not None and horizon < math.inf:
-        needed = f" With this payoff the critical gamma is {_critical(problem, horizon, terminal, _CONFIRMED):.6g}."
+        critical_with_payoff = _critical(problem, horizon, terminal, _CONFIRMED_WIDTH)
+        hint = f" With this payoff the critical gamma is {critical_with_payoff:.6g}."
     return UnboundedError(
-        f"the value is infinite: the payoff grows faster than the inputs cost at gamma = {gamma:.6g}.{needed} "
+        f"the value is infinite: the payoff grows faster than the inputs cost at gamma = {gamma:.6g}.{hint} "
         "Raise gamma, or use a payoff that grows more slowly"
     )
 
 
-def _cheap_direction(problem: Problem, horizon: float) -> str:
-    each = lambda X: X.reshape(-1, *X.shape[-2:])
-    if not all(map(is_semidefinite, each(problem.R))):
+def _cause_of_unbounded_cost(problem: Problem, horizon: float) -> str:
+    """Return a sentence that says which of R, N, Q and the terminal cost lets the cost fall without bound."""
+    if not _all_semidefinite(problem.R):
         return (
             "R has a negative eigenvalue, so some input pays for itself. (control.dlqr may still return a "
             "gain, but that is a saddle point and no minimum.) Make R positive definite"
         )
     if not problem.concave:
         try:
-            propagate(problem, 0, min(horizon, _FOR_EVER), None)
-        except FiniteEscape:
-            if all(map(is_semidefinite, each(-problem.Phi))):
+            propagate(problem, 0, min(horizon, _INFINITE_STEPS), None)
+        except FiniteEscape:  # the running cost is unbounded by itself
+            if _all_semidefinite(-problem.Phi):
                 return "the cross weight N is too large for Q and R. Make [[Q, N], [N.T, R]] semidefinite"
             return "Q is indefinite, and its negative part outweighs R. Raise Q or R"
     return "terminal_cost falls faster than the inputs cost. Raise R, or bound terminal_cost below"
+
+
+def _all_semidefinite(X: Array) -> bool:
+    """Return whether a matrix, or every matrix of a stack, is positive semidefinite."""
+    stack = X.reshape(-1, *X.shape[-2:])
+    return all(is_semidefinite(matrix) for matrix in stack)

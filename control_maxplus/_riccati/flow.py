@@ -1,4 +1,15 @@
-"""The propagators of one problem up to one horizon, at a shift that keeps them finite, with their errors."""
+"""The propagators of one problem up to one horizon, with estimates of their errors.
+
+A propagator (F, G, H) is computed relative to a shift P0, as `propagator.py` defines: P0 + H is the Hessian of
+the value when the terminal payoff is y'P0 y / 2. In exact arithmetic any shift with a finite value serves
+every payoff. We prefer P0 = 0, but another is needed if
+
+- the zero payoff has an infinite value, although a concave one has not;
+- R is singular, so that the first pivot R - B'P0 B needs P0 to be definite; or
+- F grows so much that it overflows or magnifies round-off. With a good shift, F is a stable closed loop.
+
+A `Flow` chooses the shift, and keeps the results so that all payoffs can share them.
+"""
 
 import contextlib
 import math
@@ -15,134 +26,100 @@ from .propagator import Propagator, product, propagate
 from .second_run import Units, prior_error
 from .steady import Steady, steady_state
 
-# Up to this growth no other shift is tried.
+# The next four constants are heuristics. They only choose the shift: the error is estimated whichever is chosen.
+# Up to this growth no other shift is tried. A smaller limit costs more trials, and a larger one costs digits.
 MAX_ERROR_GROWTH = 1e6
-# Sizes of shift, as powers of ten times the weights, for where the everyday ones all escape.
-_FAR_SHIFTS = (-3, 3, 4, 6, -6, 8, 10, 12, 15, 18)
+# A later shift must divide the growth by this, since growth is too rough a measure to rank close candidates.
+_REQUIRED_IMPROVEMENT = 100
+# The concave shifts to try first, as multiples of the states' weights.
+_USUAL_SHIFTS = (1.0, 30.0)
+# Further multiples, as powers of ten, for where all the usual shifts fail.
+_FALLBACK_POWERS = (-3, 3, 4, 6, -6, 8, 10, 12, 15, 18)
 
 
 class Flow:
-    """All the propagation that does not depend on the payoff. Each part is computed once, on demand."""
+    """All the propagation that does not depend on the payoff. Each part is computed once, on demand.
+
+    `horizon` may be inf. A flow in decimal arithmetic is given `rough`, the same flow in double precision,
+    which suggests its shifts. No shift is used if the growth without one is at most `growth`.
+    """
 
     def __init__(
         self, problem: Problem, horizon: float, rough: "Flow | None" = None, growth: float = MAX_ERROR_GROWTH
     ) -> None:
-        self.problem, self.horizon = problem, horizon
-        self.rough = rough or self  # the same flow in double precision
-        self._growth = growth  # up to which no shift is used
-        self._decimal: dict[tuple[int, float], Flow] = {}
+        self.problem = problem
+        self.horizon = horizon
+        self.rough: Flow = self if rough is None else rough
+        self._max_unshifted_growth = growth
+        self._decimal_flows: dict[tuple[int, float], Flow] = {}
+
+    @property
+    def _is_decimal(self) -> bool:
+        return self.rough is not self
 
     def in_decimals(self, digits: int, growth: float = MAX_ERROR_GROWTH) -> "Flow":
-        """The same flow in more digits. It must be used inside `precise.digits`."""
-        if (digits, growth) not in self._decimal:
-            self._decimal[digits, growth] = Flow(self.problem.in_decimals(), self.horizon, self, growth)
-        return self._decimal[digits, growth]
+        """Return the same flow in more digits. It must be used inside `precise.digits`."""
+        key = (digits, growth)
+        if key not in self._decimal_flows:
+            self._decimal_flows[key] = Flow(self.problem.in_decimals(), self.horizon, self, growth)
+        return self._decimal_flows[key]
 
     @cached_property
     def lifted(self) -> "Flow":
-        """With a state held at 1, for a quadratic payoff that is not centred on the reference."""
+        """The flow with an extra state held at 1, for a quadratic payoff not centred on the reference."""
         if self.problem.affine:
             return self
-        rough = None if self.rough is self else self.rough.lifted
+        rough = self.rough.lifted if self._is_decimal else None
         return Flow(self.problem.with_drift(np.zeros(self.problem.n)), self.horizon, rough)
 
     @cached_property
     def steady(self) -> Steady:
+        """The law and the motion far from the end of a long horizon."""
         return steady_state(self.problem)
 
     @cached_property
     def second(self) -> tuple[Units, "Flow"]:
-        """The flow for a second run."""
+        """Other units and the flow in them. Its round-off differs, so comparing the two measures it."""
         units = Units(self.problem)
-        return units, Flow(
-            units.problem(self.problem), self.horizon, None if self.rough is self else self.rough.second[1]
-        )
+        rough = self.rough.second[1] if self._is_decimal else None
+        return units, Flow(units.problem(self.problem), self.horizon, rough)
 
     @cached_property
     def unshifted(self) -> Propagator | None:
-        """The whole horizon at a shift of zero, where that is finite and magnifies round-off little."""
+        """The whole horizon at a shift of zero, or None if that escapes or magnifies round-off too much."""
         try:
-            return propagate(self.problem, 0, self.horizon, None, self._growth)
+            return propagate(self.problem, 0, self.horizon, None, self._max_unshifted_growth)
         except FiniteEscape:
             return None
 
     @cached_property
     def whole(self) -> Propagator:
-        """The whole horizon. Raises `FiniteEscape` if no payoff at all has a finite value."""
-        return self._measured(
-            self._least_growth() if self.unshifted is None else self.unshifted, self.horizon
-        )
-
-    def _least_growth(self) -> Propagator:
-        best, least, overflowed, certain = None, math.inf, False, True
-        for shift, last_resort in self._shifts():
-            if last_resort and best is not None:
-                break
-            try:
-                stretch = propagate(self.problem, 0, self.horizon, shift)
-            except FiniteEscape as escape:
-                certain &= escape.certain or last_resort
-                continue
-            if stretch is None:
-                overflowed = True
-            elif (loss := self._loss(stretch)) < least / 100:  # a larger shift must earn its place
-                best, least = stretch, loss
-                if loss <= MAX_ERROR_GROWTH or self.rough is not self and shift is not None:
-                    break
-        if best is None:
-            raise overflow(self.problem) if overflowed else FiniteEscape(certain)
-        return best
-
-    def _shifts(self) -> Iterator[tuple[Array | None, bool]]:
-        """Shifts to try, and whether each is only for where all before it have failed."""
-        problem, rough = self.problem, self.rough
-        lifted = lambda P: None if P is None else precise.like(padded(P, problem.order), problem.A)
-        if rough is not self:
-            with contextlib.suppress(FiniteEscape, Unresolved):
-                yield lifted(rough.whole.shift), False
-        n, weights = problem.n, np.diag(rough.problem.weights)
-        if self.horizon < math.inf:
-            yield None, rough is not self
-            yield from ((lifted(-size * weights), rough is not self) for size in (1.0, 30.0))
-        if not problem.varies or self.horizon > problem.period:
-            with contextlib.suppress(ConvergenceError, FiniteEscape):
-                yield lifted(rough.steady.hessians[0][:n, :n]), rough is not self
-        yield from ((lifted(-(10.0**power) * weights), True) for power in _FAR_SHIFTS)
-
-    def _loss(self, stretch: Propagator) -> float:
-        """The growth, or what a shift far larger than the solution cancels, whichever is worse."""
-        if stretch.shift is None:
-            return stretch.growth
-        n = self.problem.n
-        P, shift = (np.abs(precise.rounded(X.diagonal()[:n])) for X in (stretch.P, stretch.shift))
-        return max(stretch.growth, float((shift / (P + self.rough.problem.weights)).max()))
+        """The whole horizon, with its error estimate. Raises `FiniteEscape` if every shift escapes."""
+        stretch = self.unshifted
+        if stretch is None:
+            stretch = self._at_best_shift()
+        stretch.error = self._error_estimate(stretch, self.horizon)
+        return stretch
 
     def last(self, steps: float) -> Propagator:
-        """The last `steps` steps, at the shift of the whole. The tail of a finite problem is finite."""
+        """Return the last `steps` steps at the shift of the whole horizon, with their error estimate.
+
+        They cannot escape if the whole does not, since the tail of a finite problem is finite.
+        """
         if steps == self.horizon:
             return self.whole
         stretch = propagate(self.problem, int(self.horizon - steps), steps, self.whole.shift)
         if stretch is None:
             raise overflow(self.problem)
-        return self._measured(stretch, steps)
-
-    def _measured(self, stretch: Propagator, steps: float) -> Propagator:
-        error = prior_error(stretch, steps, self.problem.n)
-        if error is None:
-            (units, second), error = self.second, math.inf
-            shift = None if stretch.shift is None else units.form(stretch.shift)
-            start = 0 if steps == self.horizon else int(self.horizon - steps)
-            with contextlib.suppress(FiniteEscape), np.errstate(all="ignore"):
-                other = propagate(second.problem, start, steps, shift)
-                if other is not None:
-                    error = units.stretch_error(stretch, other, self.problem.running_size)
-        stretch.error = error
+        stretch.error = self._error_estimate(stretch, steps)
         return stretch
 
     def followed_by(self, other: "Flow") -> "Flow":
-        """The flow over both horizons, from one product where both are at hand."""
-        if self.horizon == math.inf or other.horizon == math.inf:
-            return self if self.horizon == math.inf else other
+        """Return the flow over both horizons. If neither needs a shift, one product joins them."""
+        if self.horizon == math.inf:
+            return self
+        if other.horizon == math.inf:
+            return other
         joined = Flow(self.problem, self.horizon + other.horizon)
         if self.unshifted is not None and other.unshifted is not None:
             try:
@@ -152,8 +129,100 @@ class Flow:
                 joined.unshifted = None
         return joined
 
+    def _at_best_shift(self) -> Propagator:
+        """Return the whole horizon at the first shift that is good enough, or else at the best one tried.
+
+        If no shift gives a result, this raises the overflow error if any of them overflowed, and otherwise
+        `FiniteEscape`. The escape is certain if it was so at every shift but the fallbacks.
+        """
+        best = None
+        least_growth = math.inf
+        overflowed = False
+        certain = True
+        for shift, is_fallback in self._candidate_shifts():
+            if is_fallback and best is not None:
+                break
+            try:
+                stretch = propagate(self.problem, 0, self.horizon, shift)
+            except FiniteEscape as escape:
+                if not (escape.certain or is_fallback):
+                    certain = False
+                continue
+            if stretch is None:
+                overflowed = True
+                continue
+            growth = self._growth_with_cancellation(stretch)
+            if growth < least_growth / _REQUIRED_IMPROVEMENT:
+                best = stretch
+                least_growth = growth
+                # Decimal trials are slow and have digits to spare, so any nonzero shift that works is kept.
+                if growth <= MAX_ERROR_GROWTH or (self._is_decimal and shift is not None):
+                    break
+        if best is not None:
+            return best
+        if overflowed:
+            raise overflow(self.problem)
+        raise FiniteEscape(certain)
+
+    def _candidate_shifts(self) -> Iterator[tuple[Array | None, bool]]:
+        """Yield each shift to try, and whether it is a fallback, to be used only if all before it fail.
+
+        A decimal flow starts with the shift chosen in double precision, and all its others are fallbacks.
+        """
+        problem = self.problem
+        decimal = self._is_decimal
+        if decimal:
+            with contextlib.suppress(FiniteEscape, Unresolved):
+                chosen = self.rough.whole.shift
+                yield (None if chosen is None else self._as_shift(chosen)), False
+        weights = np.diag(self.rough.problem.weights)
+        if self.horizon < math.inf:
+            yield None, decimal
+            for size in _USUAL_SHIFTS:
+                yield self._as_shift(-size * weights), decimal
+        if not problem.varies or self.horizon > problem.period:
+            # At the stabilising solution, F is a power of the stable closed loop.
+            with contextlib.suppress(ConvergenceError, FiniteEscape):
+                steady_hessian = self.rough.steady.hessians[0][: problem.n, : problem.n]
+                yield self._as_shift(steady_hessian), decimal
+        for power in _FALLBACK_POWERS:
+            yield self._as_shift(-(10.0**power) * weights), True
+
+    def _as_shift(self, P: Array) -> Array:
+        """Return P padded to (order, order), in this flow's arithmetic."""
+        return precise.like(padded(P, self.problem.order), self.problem.A)
+
+    def _growth_with_cancellation(self, stretch: Propagator) -> float:
+        """Return the growth of a stretch, or the cancellation in P = P0 + H if that is worse."""
+        if stretch.shift is None:
+            return stretch.growth
+        n = self.problem.n
+        solution_size = np.abs(precise.rounded(stretch.P.diagonal()[:n]))
+        shift_size = np.abs(precise.rounded(stretch.shift.diagonal()[:n]))
+        cancellation = shift_size / (solution_size + self.rough.problem.weights)
+        return max(stretch.growth, float(cancellation.max()))
+
+    def _error_estimate(self, stretch: Propagator, steps: float) -> float:
+        """Estimate the relative error of `stretch`, which covers the last `steps` steps.
+
+        If its growth is too large for `prior_error`, it is compared with a second run in other units.
+        The estimate is inf if that run fails.
+        """
+        error = prior_error(stretch, steps, self.problem.n)
+        if error is not None:
+            return error
+        units, second = self.second
+        shift = None if stretch.shift is None else units.form(stretch.shift)
+        start = 0 if steps == self.horizon else int(self.horizon - steps)
+        with contextlib.suppress(FiniteEscape), np.errstate(all="ignore"):
+            repeated = propagate(second.problem, start, steps, shift)
+            if repeated is not None:
+                return units.stretch_error(stretch, repeated, self.problem.running_size)
+        return math.inf
+
 
 def overflow(problem: Problem) -> Unresolved:
+    """Return the error for a propagator that has left the range of floating point."""
     return Unresolved(
         UnboundedError(
             f"the {problem.convention.value} is beyond floating point at this horizon: an unstable mode "

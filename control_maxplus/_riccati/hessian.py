@@ -1,11 +1,15 @@
-"""The Hessian of the value any number of steps before a quadratic payoff, with its error.
+"""The Hessian P of the value any number of steps before a quadratic payoff y'Ty / 2, with its error.
 
-There are two routes. `_from_flow` applies the payoff y'Ty / 2 to the propagator that all payoffs share, which gives
-P = H + F' T inv(I - G T) F at a shift of zero. `_from_payoff` starts the Riccati recursion at T. The second route
-tried is needed only if the first fails or has a large error estimate, and the smaller estimate wins.
+There are two routes to it.
+
+- `_from_flow` applies the payoff to the propagator (F, G, H) that all payoffs share. At a shift of zero and
+  without a discount, that gives P = H + F' T inv(I - G T) F.
+- `_from_payoff` starts the Riccati recursion at T, and then doubles with the Hessian it has reached as the shift.
+
+The flow comes first if it needs no shift, and the recursion otherwise. The other route is tried only if the
+first fails or has a large error estimate, and the smaller estimate wins.
 """
 
-import contextlib
 import itertools
 import math
 from collections.abc import Callable
@@ -22,63 +26,90 @@ from .flow import Flow, overflow
 from .propagator import Propagator, apply_terminal, one_step, product, propagate, repeat, transition_growth
 from .second_run import prior_error
 
-# An error at which no other route is tried: two digits better than any answer needs.
-_GOOD = 1e-10
-# A step has reached a fixed point if it changes less than round-off to this power. A third of the digits of such a
-# change are left, at most, and whatever grows from it has no more.
-_FIXED = 2 / 3
+# An error estimate at which the other route is not tried. It is two digits better than any answer needs.
+_GOOD_ENOUGH = 1e-10
+# Heuristics, as powers of the unit round-off. A step that changes P by less than the first has reached a fixed
+# point: such a change has at most a third of its digits, and whatever grows from it has no more. P has left the
+# fixed point if it ends further away than the second. The gap keeps slow convergence from looking like that.
+_AT_FIXED_POINT = 2 / 3
+_LEFT_FIXED_POINT = 1 / 2
+# Time-varying data are stepped through for up to this many periods, and doubled beyond. This is a heuristic:
+# plain steps allow a singular pivot at any step, but their cost grows with the horizon.
+_MAX_STEPPED_PERIODS = 100
 
-
+# A route takes the flow, T and the number of steps. The `P` of its result is the Hessian.
 Route = Callable[[Flow, Array, int], Propagator]
 
 
 def hessian(flow: Flow, T: Array, steps: int) -> tuple[Array, float]:
-    """P with this many of the flow's steps to go before the payoff y'Ty / 2, and its relative error."""
+    """Return P with `steps` of the flow's steps to go, and an estimate of its relative error.
+
+    T and P are (order, order). Raises `FiniteEscape` if the value is infinite, or `Unresolved` if it overflows.
+    """
     if steps == 0:
         return T, 0.0
     routes = [_from_flow, _from_payoff] if flow.unshifted is not None else [_from_payoff, _from_flow]
-    best, failure = None, None
+    best = None
+    least_error = math.inf
+    first_failure = None
     for route in routes:
         try:
             with np.errstate(all="ignore"):
-                found = _measured(route, flow, T, steps)
-        except (FiniteEscape, Unresolved) as error:
-            if isinstance(error, FiniteEscape) and error.certain and best is None:
+                P, error = _with_error_estimate(route, flow, T, steps)
+        except (FiniteEscape, Unresolved) as failure:
+            if isinstance(failure, FiniteEscape) and failure.certain and best is None:
                 raise
-            failure = failure or error
+            if first_failure is None:
+                first_failure = failure
             continue
-        if best is None or found[1] < best[1]:
-            best = found
-        if best[1] <= _GOOD:
+        if best is None or error < least_error:
+            best = P
+            least_error = error
+        if least_error <= _GOOD_ENOUGH:
             break
     if best is None:
-        assert failure is not None
-        raise failure
-    return best
+        assert first_failure is not None
+        raise first_failure
+    return best, least_error
 
 
-def _measured(route: Route, flow: Flow, T: Array, steps: int) -> tuple[Array, float]:
+def _with_error_estimate(route: Route, flow: Flow, T: Array, steps: int) -> tuple[Array, float]:
+    """Return P by one route, and an estimate of its relative error.
+
+    If the growth is too large for `prior_error`, the route is run again in other units and the two results
+    are compared. The estimate is inf if that run fails.
+    """
+    problem = flow.problem
     stretch = route(flow, T, steps)
     P = stretch.P
     if not np.isfinite(rounded(P)).all():
-        raise overflow(flow.problem)
-    if stretch.shift is not None:  # a shift far larger than the solution cancels
-        size = np.abs(rounded(P.diagonal())) + flow.problem.running_size**2
-        shift = np.abs(rounded(stretch.shift.diagonal()))
-        stretch.growth = max(stretch.growth, float(np.where(shift > 0, shift / size, 1).max()))
-    error = prior_error(stretch, steps, flow.problem.n)
-    if error is None:
-        (units, second), error = flow.second, math.inf
-        with contextlib.suppress(FiniteEscape, Unresolved):
-            error = units.hessian_error(
-                P, route(second, units.form(T), steps).P, recursion.least_sizes(flow.problem)
-            )
-    return P, error
+        raise overflow(problem)
+    if stretch.shift is not None:
+        stretch.growth = max(stretch.growth, _shift_cancellation(problem, P, stretch.shift))
+    error = prior_error(stretch, steps, problem.n)
+    if error is not None:
+        return P, error
+    units, second = flow.second
+    try:
+        repeated = route(second, units.form(T), steps)
+    except (FiniteEscape, Unresolved):
+        return P, math.inf
+    return P, units.hessian_error(P, repeated.P, recursion.least_sizes(problem))
+
+
+def _shift_cancellation(problem: Problem, P: Array, shift: Array) -> float:
+    """Return how much the sum P = shift + H magnifies round-off, where the shift is far larger than P."""
+    solution_size = np.abs(rounded(P.diagonal())) + problem.running_size**2
+    shift_size = np.abs(rounded(shift.diagonal()))
+    return float(np.where(shift_size > 0, shift_size / solution_size, 1).max())
 
 
 def _from_flow(flow: Flow, T: Array, steps: int) -> Propagator:
-    """Apply the propagator that every payoff shares."""
-    stretch = flow.unshifted or flow.whole
+    """Apply the payoff to the last `steps` steps of the propagator that every payoff shares.
+
+    A terminal cost that far outweighs the inputs' cost is applied in square-root form, which does not cancel.
+    """
+    stretch = flow.whole if flow.unshifted is None else flow.unshifted
     if steps < flow.horizon:
         tail = propagate(flow.problem, int(flow.horizon) - steps, steps, stretch.shift)
         if tail is None:
@@ -88,54 +119,86 @@ def _from_flow(flow: Flow, T: Array, steps: int) -> Propagator:
         return apply_terminal(stretch, T - stretch.shift)
     if not T.any():
         return replace(stretch)
-    stiffness = 0 if is_precise(T) else (np.abs(T.diagonal()) @ stretch.L**2).max(initial=0.0)
-    D = semidefinite_root(-T) if stiffness > recursion.STIFF else None
-    if D is None:
-        return apply_terminal(stretch, T)
-    return replace(stretch, H=square_root.apply(stretch, D), growth=max(stretch.growth, stiffness))
+    if not is_precise(T):
+        # This estimates the largest entry of L'TL, which the pivot I - L'TL sets beside 1.
+        stiffness = (np.abs(T.diagonal()) @ stretch.L**2).max(initial=0.0)
+        D = semidefinite_root(-T) if stiffness > recursion.STIFF else None
+        if D is not None:
+            return replace(stretch, H=square_root.apply(stretch, D), growth=max(stretch.growth, stiffness))
+    return apply_terminal(stretch, T)
 
 
 def _from_payoff(flow: Flow, T: Array, steps: int) -> Propagator:
-    """Take plain steps until every input has felt the payoff, and double with that Hessian as the shift.
+    """Take plain Riccati steps back from T, and cover the other steps by doubling at the Hessian reached.
 
-    F is then a closed loop, which stays small where an unshifted one would overflow; and R may be singular.
+    After order + 1 steps, every input that can affect the payoff has done so, so R may be singular. With
+    that Hessian as the shift F is a closed loop, which stays small where an unshifted one would overflow.
+    The result is meant only for its `P` and for its error estimate.
     """
-    problem, P = flow.problem, T
-    count = steps if problem.varies and steps <= 100 * problem.period else min(steps, problem.order + 1)
-    F, peak, growth = like(np.eye(len(T)), T), 1.0, 1.0
+    problem = flow.problem
+    end = int(flow.horizon)
+    constant = not problem.varies
+    step_through = not constant and steps <= _MAX_STEPPED_PERIODS * problem.period
+    plain_steps = steps if step_through else min(steps, problem.order + 1)
+    steps_left = steps - plain_steps
+
+    P = T
+    F = like(np.eye(len(T)), T)
+    peak = 1.0
+    growth = 1.0
     fixed_point = None
-    for last in itertools.islice(recursion.recursion(problem, T, int(flow.horizon)), count):
-        F, fixed, P = F.dot(last.closed), not problem.varies and (last.earlier == P).all(), last.earlier
-        peak = max(peak, last.growth, transition_growth(F))
-        growth = max(growth, peak, recursion.STIFF * last.singular)
-        if fixed_point is None and not problem.varies and count < steps:
-            noise = unit_roundoff(P) ** _FIXED
-            fixed_point = P if _distance(problem, P, last.later) <= noise else None
-        if fixed:
-            count = steps
+    for step in itertools.islice(recursion.recursion(problem, T, end), plain_steps):
+        unchanged = constant and (step.earlier == P).all()
+        P = step.earlier
+        F = F.dot(step.closed)
+        peak = max(peak, step.growth, transition_growth(F))
+        growth = max(growth, peak)
+        if step.singular:  # the rank of the pivot was decided by a tolerance, so the result is less sure
+            growth = max(growth, recursion.STIFF)
+        if fixed_point is None and constant and steps_left > 0 and _is_fixed_point(problem, step):
+            fixed_point = P
+        if unchanged:  # every earlier step would give this P again
+            steps_left = 0
             break
-    stretch = Propagator(F, F[:, :0], P, None, 1, peak, growth)
-    if count < steps:
-        stretch = _shifted(problem, P, int(flow.horizon) - steps, steps - count)
-        stretch.peak, stretch.growth = max(stretch.peak, peak), max(stretch.growth, growth)
+
+    if steps_left > 0:
+        stretch = _shifted(problem, P, end - steps, steps_left)
+        stretch.peak = max(stretch.peak, peak)
+        stretch.growth = max(stretch.growth, growth)
+    else:
+        stretch = Propagator(F, F[:, :0], P, None, 1, peak, growth)
+
     # A fixed point of the recursion may be unstable, as where free inputs cancel an unstable zero. Round-off then
     # slides off it to a stable one, and a second run may do just the same. So leaving a fixed point is an error.
-    if fixed_point is not None and _distance(problem, fixed_point, stretch.P) > unit_roundoff(P) ** 0.5:
-        stretch.peak = math.inf
+    if fixed_point is not None:
+        departure = _distance(problem, fixed_point, stretch.P)
+        if departure > unit_roundoff(P) ** _LEFT_FIXED_POINT:
+            stretch.peak = math.inf
     return stretch
+
+
+def _is_fixed_point(problem: Problem, step: recursion.Step) -> bool:
+    """Return whether this step changes the Hessian by little more than round-off."""
+    change = _distance(problem, step.earlier, step.later)
+    return change <= unit_roundoff(step.earlier) ** _AT_FIXED_POINT
 
 
 def _distance(problem: Problem, P: Array, other: Array) -> float:
     """Return the largest difference between two Hessians, relative to the sizes of their entries."""
     sizes = entry_sizes(P)
     sizes[: problem.n] += np.sqrt(problem.weights)
-    return float((np.abs(rounded(other - P)) / (np.outer(sizes, sizes) + TINY)).max())
+    difference = np.abs(rounded(other - P))
+    return float((difference / (np.outer(sizes, sizes) + TINY)).max())
 
 
 def _shifted(problem: Problem, P: Array, start: int, steps: int) -> Propagator:
-    last = None if problem.varies else recursion.step(problem, P)
-    if last is not None and last.singular:  # the inputs that are free now will stay so
-        return repeat(one_step(problem, P, last.root), steps, product, lambda s: not s.F.any())
+    """Return the stretch of `steps` steps from step `start`, at the shift P."""
+    if not problem.varies:
+        step = recursion.step(problem, P)
+        if step.singular:
+            # The inputs that are free now will stay so, and the pseudo-inverse of the pivot leaves them out.
+            single = one_step(problem, P, step.root)
+            return repeat(single, steps, product, lambda doubled: not doubled.F.any())
     stretch = propagate(problem, start, steps, P)
     if stretch is None:
         raise overflow(problem)

@@ -1,7 +1,24 @@
-"""From a Hessian and a costate at the end of some steps, to the states and inputs along them."""
+"""The optimal states and inputs over some steps, before the terminal payoff y'Py / 2 + p'y.
 
-import contextlib
+We call the linear coefficient p the costate. There are two ways to find the trajectory.
+
+Stepping uses the `root` and `coupling` of each step of the Riccati recursion. With beta the discount, it runs
+the costate backward and then the state forward:
+
+    feedforward[k] = beta root' B' p[k+1],        p[k] = beta A' p[k+1] + coupling' feedforward[k],
+    u[k] = root (coupling x[k] + feedforward[k]),        x[k+1] = A x[k] + B u[k].
+
+Bisection needs constant data. It uses propagators at the shift P, and p[k] is then the gradient of the value
+less P x[k]. If stretch 1 runs from step a to step b, and stretch 2 from there to step c, then
+
+    q = decay2^2 F2' p[c],        x[b] = F x[a] + L L' q,        p[b] = q + H2 x[b],
+
+where F and L belong to stretch 1 closed by the payoff H2. All stretches of one length are split at once, so a
+long horizon takes only a few dozen calls of NumPy.
+"""
+
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,95 +31,162 @@ from .propagator import Propagator, apply_terminal, one_step, product
 from .recursion import Step, Sweep, step
 from .second_run import SAFE_GROWTH
 
-_CHUNK = 1024  # steps between reports of progress
-_VANISHED = 1e-250  # a costate this small is dropped, before it is subnormal and slow
-# Bisection takes a few dozen matrix products. It is the faster where steps times states exceed this.
-_WORTH_BISECTING = 4000
+_PROGRESS_INTERVAL = 1024  # steps between reports of progress
+# A costate this small is dropped before it becomes subnormal, where arithmetic is slow. The test costs as much
+# as a step, so it is made only now and then.
+_VANISHED = 1e-250
+_VANISHING_TEST_INTERVAL = 64
+# Bisection is used where the steps, and the steps times the states, exceed these. They are chosen for speed alone.
+_MIN_BISECTED_STEPS = 32
+_MIN_BISECTED_SIZE = 4000
+
+
+class _Split(NamedTuple):
+    """A stretch in two parts, of which the first has `_first_part` steps."""
+
+    closed: Propagator  # the first part, followed by the payoff second.H
+    second: Propagator
 
 
 class Rollout:
-    """The optimal run of the first steps, before the payoff y'Py / 2 + costate' y."""
+    """The optimal run of the first `steps` steps before the Hessian P, for any initial state and costate.
+
+    `growth` says how much the run may magnify round-off. Bisection is used only if that is at most `SAFE_GROWTH`.
+    """
 
     def __init__(self, problem: Problem, P: Array, steps: int) -> None:
-        self.problem, self.steps = problem, steps
-        self.halves: dict[int, tuple[Propagator, Propagator]] = {}
-        if not (problem.varies or is_precise(P)) and steps * problem.order > _WORTH_BISECTING and steps > 32:
-            with contextlib.suppress(FiniteEscape):
-                stretches = {1: one_step(problem, P if P.any() else None)}
-                self.growth = self._split(steps, stretches)
-                self.last = step(problem, P)
-        if not self.halves or not getattr(self, "growth", np.inf) <= SAFE_GROWTH:
-            self.halves, self.sweep = {}, Sweep(problem, P, steps).last(steps)
-            self.growth = max((one.growth for one in self.sweep), default=1.0)
-
-    def _split(self, steps: int, stretches: dict[int, Propagator], whole: bool = False) -> float:
-        """Prepare to find the state between a power of two of these steps and the rest. Returns the growth."""
-        if steps in stretches:
-            return stretches[steps].growth
-        first = _first_part(steps)
-        growth = max(self._split(part, stretches, True) for part in (first, steps - first))
-        if not growth <= SAFE_GROWTH:
-            raise FiniteEscape
-        closed, second = (
-            apply_terminal(stretches[first], stretches[steps - first].H),
-            stretches[steps - first],
-        )
-        self.halves[steps] = closed, second
-        if whole:
-            stretches[steps] = product(stretches[first], second, closed)
-        return max(growth, stretches.get(steps, closed).growth)
+        self.problem = problem
+        self.steps = steps
+        self.growth: float = 1.0
+        self._splits: dict[int, _Split] = {}  # by the length of the stretch
+        self._bisects = self._prepare_bisection(P)
+        if not self._bisects:
+            self._splits.clear()
+            self._sweep = Sweep(problem, P, steps).last(steps)
+            self.growth = max((one.growth for one in self._sweep), default=1.0)
 
     def __call__(self, x0: Array, costate: Array | None, progress: Progress) -> tuple[Array, Array]:
-        """The deviations of the states and the inputs, with the step on the first axis."""
-        if self.halves:
+        """Return the states, (steps + 1, order), and the inputs, (steps, m), as deviations from the references.
+
+        `x0` and the final `costate` are (order,). A costate of None stands for zero.
+        """
+        if self._bisects:
             return self._bisected(x0, 0 * x0 if costate is None else costate)
-        return _stepped(self.sweep, self.problem.m, x0, costate, progress)
+        return _stepped(self._sweep, self.problem.m, x0, costate, progress)
+
+    def _prepare_bisection(self, P: Array) -> bool:
+        """Compute the splits and their growth if bisection would pay. Return whether it can be used."""
+        problem = self.problem
+        if problem.varies or is_precise(P):
+            return False
+        if self.steps <= _MIN_BISECTED_STEPS or self.steps * problem.order <= _MIN_BISECTED_SIZE:
+            return False
+        try:
+            stretches = {1: one_step(problem, P if P.any() else None)}
+            self.growth = self._split(self.steps, stretches)
+            self._final_step = step(problem, P)
+        except FiniteEscape:
+            return False
+        return self.growth <= SAFE_GROWTH
+
+    def _split(self, length: int, stretches: dict[int, Propagator]) -> float:
+        """Record the split of a stretch of this length, and those of its parts. Return their largest growth.
+
+        `stretches` holds the propagators known so far, by length, and gains the new ones. The work stops
+        early, with a growth of inf, if that of a part is unsafe.
+        """
+        if length in stretches:
+            return stretches[length].growth
+        first_length = _first_part(length)
+        second_length = length - first_length
+        first_growth = self._split(first_length, stretches)
+        if not first_growth <= SAFE_GROWTH:
+            return np.inf
+        growth = max(first_growth, self._split(second_length, stretches))
+        if not growth <= SAFE_GROWTH:
+            return np.inf
+
+        first = stretches[first_length]
+        second = stretches[second_length]
+        closed = apply_terminal(first, second.H)
+        self._splits[length] = _Split(closed, second)
+        if length == self.steps:  # the whole run is part of no longer stretch, so its product is not needed
+            return max(growth, closed.growth)
+        stretches[length] = product(first, second, closed)
+        return max(growth, stretches[length].growth)
 
     def _bisected(self, x0: Array, costate: Array) -> tuple[Array, Array]:
-        """The state and costate in the middle of a stretch follow from those at its ends, for all of one length at once."""
+        """Return the states and inputs by the module's equations for bisection, longest stretches first."""
         states, costates = np.zeros((2, self.steps + 1, len(x0)))
-        states[0], costates[-1] = x0, costate
-        starts = {self.steps: [np.zeros(1, int)]}
-        while (length := max(starts)) > 1:
-            (closed, second), first, begun = (
-                self.halves[length],
-                _first_part(length),
-                np.concatenate(starts.pop(length)),
-            )
-            carried = second.decay**2 * costates[begun + length] @ second.F
-            states[begun + first] = middle = states[begun] @ closed.F.T + carried @ closed.L @ closed.L.T
-            costates[begun + first] = carried + middle @ second.H
-            starts.setdefault(first, []).append(begun)
-            starts.setdefault(length - first, []).append(begun + first)
-        last, data = self.last, self.last.data
-        inputs = (
-            states[:-1] @ last.coupling.T + data.discount * costates[1:] @ data.B @ last.root
-        ) @ last.root.T
+        states[0] = x0
+        costates[-1] = costate
+
+        # For each length, these are the first steps of the stretches whose interior is still unknown.
+        pending = {self.steps: [np.zeros(1, int)]}
+        length = self.steps
+        while length > 1:
+            closed, second = self._splits[length]
+            first_length = _first_part(length)
+            starts = np.concatenate(pending.pop(length))
+            middles = starts + first_length
+            q = second.decay**2 * costates[starts + length] @ second.F
+            middle_states = states[starts] @ closed.F.T + q @ closed.L @ closed.L.T
+            states[middles] = middle_states
+            costates[middles] = q + middle_states @ second.H
+            pending.setdefault(first_length, []).append(starts)
+            pending.setdefault(length - first_length, []).append(middles)
+            length = max(pending)
+
+        # The costates are relative to P at every step, so the step before P gives all the inputs.
+        final = self._final_step
+        data = final.data
+        feedforward = data.discount * costates[1:] @ data.B @ final.root
+        inputs = (states[:-1] @ final.coupling.T + feedforward) @ final.root.T
         states[-1] = data.A @ states[-2] + data.B @ inputs[-1]
         return states, inputs
 
 
-def _first_part(steps: int) -> int:
-    return 1 << (steps - 1).bit_length() - 1
+def _first_part(length: int) -> int:
+    """Return the largest power of two below `length`, which must be at least 2."""
+    exponent = (length - 1).bit_length() - 1
+    return 1 << exponent
 
 
 def _stepped(
     steps: Sequence[Step], m: int, x0: Array, costate: Array | None, progress: Progress
 ) -> tuple[Array, Array]:
-    states, inputs = like(np.zeros((len(steps) + 1, len(x0))), x0), like(np.zeros((len(steps), m)), x0)
-    pushes: list[Array | None] = [None] * len(steps)
-    for k in range(len(steps) - 1, -1, -1):
-        if costate is None or (k % 64 == 0 and not is_precise(x0) and np.abs(costate).max() < _VANISHED):
+    """Return the states and the m inputs by the module's equations for stepping."""
+    states = like(np.zeros((len(steps) + 1, len(x0))), x0)
+    inputs = like(np.zeros((len(steps), m)), x0)
+    feedforwards = _feedforwards(steps, costate, is_precise(x0))
+    x = x0
+    states[0] = x
+    for k, (one, feedforward) in enumerate(zip(steps, feedforwards, strict=True)):
+        scaled_input = one.coupling.dot(x)
+        if feedforward is not None:
+            scaled_input = scaled_input + feedforward
+        u = one.root.dot(scaled_input)
+        x = one.data.A.dot(x) + one.data.B.dot(u)
+        inputs[k] = u
+        states[k + 1] = x
+        if (k + 1) % _PROGRESS_INTERVAL == 0:
+            progress.advance(_PROGRESS_INTERVAL)
+    return states, inputs
+
+
+def _feedforwards(steps: Sequence[Step], costate: Array | None, decimal: bool) -> list[Array | None]:
+    """Run the costate backward. Return the feedforward term of each step, or None where it is zero."""
+    feedforwards: list[Array | None] = [None] * len(steps)
+    if costate is None:
+        return feedforwards
+    p = costate
+    for k in reversed(range(len(steps))):
+        if k % _VANISHING_TEST_INTERVAL == 0 and not decimal and np.abs(p).max() < _VANISHED:
             break
         one = steps[k]
         if one.data.discount != 1:
-            costate = one.data.discount * costate
-        pushes[k] = pushed = costate.dot(one.data.B).dot(one.root)
-        costate = costate.dot(one.data.A) + pushed.dot(one.coupling)
-    states[0] = x = x0
-    for k, (one, push) in enumerate(zip(steps, pushes, strict=True)):
-        inputs[k] = u = one.root.dot(one.coupling.dot(x) if push is None else one.coupling.dot(x) + push)
-        states[k + 1] = x = one.data.A.dot(x) + one.data.B.dot(u)
-        if k % _CHUNK == _CHUNK - 1:
-            progress.advance(_CHUNK)
-    return states, inputs
+            p = one.data.discount * p
+        feedforward = p.dot(one.data.B).dot(one.root)
+        feedforwards[k] = feedforward
+        p = p.dot(one.data.A) + feedforward.dot(one.coupling)
+    return feedforwards

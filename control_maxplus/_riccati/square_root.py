@@ -1,7 +1,11 @@
 """The Riccati map of a cost in square-root form, with P = -D'D (Morf and Kailath's array algorithm).
 
-Nothing is subtracted, so a Hessian whose parts differ by many digits, as after a huge terminal
-weight, keeps its small parts and its sign.
+The cost of an input w and a state x is written as one sum of squares. An orthogonal transformation splits it:
+
+    |X [w; x]|^2 = |pivot w + coupling x|^2 + |D x|^2.
+
+The best w makes the first term zero, so the new D is the factor of the least cost. No Hessians are subtracted,
+so one whose parts differ by many digits, as after a huge terminal weight, keeps its small parts and its sign.
 """
 
 import numpy as np
@@ -12,28 +16,48 @@ from .propagator import Propagator
 
 
 def step(data: Problem, D: Array) -> tuple[Array, Array, Array]:
-    """A root of inv(R - B'PB), the gain without that root, and D one step earlier."""
+    """Take one step back from P = -D'D, where D is (rows, order).
+
+    Returns the `root`, (m, m), and the `coupling`, (m, order), of a `recursion.Step`, and the earlier D.
+    """
     assert data.cost_root is not None
     plant = data.discount**0.5 * np.hstack([data.B, data.A])
-    pivot, coupling, D = _eliminate(np.vstack([D.dot(plant), data.cost_root]), data.m)
-    return inverse(pivot), -coupling, D
+    X = np.vstack([D.dot(plant), data.cost_root])
+    pivot, coupling, earlier_D = _eliminate(X, data.m)
+    return inverse(pivot), -coupling, earlier_D
 
 
 def apply(stretch: Propagator, D: Array) -> Array:
-    """The Hessian before an unshifted stretch."""
-    L, F = stretch.L, stretch.decay * stretch.F
+    """Return the Hessian before an unshifted stretch that ends in the payoff -|D y|^2 / 2.
+
+    The stretch adds to H the least of |D (L v + decay F x)|^2 + |v|^2 over v, with the sign of a payoff.
+    """
+    L = stretch.L
+    F = stretch.decay * stretch.F
     n, width = L.shape
-    D = _eliminate(np.block([[D @ L, D @ F], [np.eye(width, width + n)]]), width)[2]
-    return stretch.H - D.T @ D
+    X = np.block([[D @ L, D @ F], [np.eye(width, width + n)]])
+    _, _, earlier_D = _eliminate(X, width)
+    return stretch.H - earlier_D.T @ earlier_D
 
 
 def _eliminate(X: Array, k: int) -> tuple[Array, Array, Array]:
-    """Write |X [w; x]|^2 as |pivot w + coupling x|^2 + |D x|^2, where w has k entries.
+    """Return the pivot, (k, k), the coupling, (k, n), and D of the module's equation, for X, (rows, k + n).
 
-    Householder's method keeps the digits of small rows and columns if the large ones come first.
+    D has at most n rows. Householder's method keeps the digits of small rows and columns if the large ones
+    come first, so they are sorted before each factorisation.
     """
-    X = X[np.argsort(-squared_norm(X[:, :k].T))]
-    Q, pivot = np.linalg.qr(X[:, :k], mode="complete")
-    rest = Q.T @ X[:, k:]
-    rows, columns = np.argsort(-squared_norm(rest[k:].T)), np.argsort(-squared_norm(rest[k:]))
-    return pivot[:k], rest[:k], narrow(rest[k:][np.ix_(rows, columns)].T).T[:, np.argsort(columns)]
+    X = X[_largest_columns_first(X[:, :k].T)]
+    Q, triangle = np.linalg.qr(X[:, :k], mode="complete")
+    rotated = Q.T @ X[:, k:]
+
+    tall_D = rotated[k:]
+    rows = _largest_columns_first(tall_D.T)
+    columns = _largest_columns_first(tall_D)
+    sorted_D = narrow(tall_D[np.ix_(rows, columns)].T).T
+    D = sorted_D[:, np.argsort(columns)]
+    return triangle[:k], rotated[:k], D
+
+
+def _largest_columns_first(X: Array) -> Array:
+    """Return the indices of the columns of X, in order of decreasing norm."""
+    return np.argsort(-squared_norm(X))

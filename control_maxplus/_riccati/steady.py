@@ -1,6 +1,19 @@
-"""The law and the motion that constant or periodic data settle into, far from the end."""
+"""The law and the motion that constant or periodic data settle into, far from the end of the horizon.
 
-import contextlib
+Constant data have a period of one step. With a reference or a drift, the state is z = [x; 1], and the value
+z'Pz / 2 and the closed loop of one period have the blocks
+
+    P = [[P11, p], [p', c]],        F = [[F11, f], [0, 1]].
+
+P11 is the stabilising solution of the Riccati equation without the drift. With beta the discount over a
+period, one period of the Riccati recursion is then affine in p and in c:
+
+    p <- beta F11' p + constant,        c <- beta c + constant.
+
+Their fixed points complete P. The state settles on the orbit that starts at the solution of x = F11 x + f.
+If beta = 1, each period on the orbit earns the same `rate`, and c is chosen to make the value zero at its start.
+"""
+
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -13,113 +26,192 @@ from .propagator import chain
 from .recursion import Step, Sweep
 from .stabilising import ACCEPTABLE_RESIDUAL, Stabilising, residual, stabilising
 
-# A steady cost below this share of that of the drift itself is round-off, squared and with a margin.
-_NO_COST = 1e-20
+# Heuristics. A periodic solution is refined by a few sweeps, until it is well within the acceptable residual.
+# More sweeps cost time, and fewer may refuse a solution that they would have repaired.
+_MAX_SWEEPS = 4
+_REFINED_RESIDUAL = ACCEPTABLE_RESIDUAL / 1e3
+# Two heuristic bounds on the round-off in the rate. If they are too small, a reference that can be followed for
+# free seems to have an infinite total cost. If they are too large, a small steady cost is taken for zero.
+_SUMMATION_NOISE = 64 * EPS  # relative to the terms of the payoff
+_ORBIT_NOISE = 1e-20  # the square of a relative error of 1e-10 in the orbit, as the payoff is quadratic
 
 
 @dataclass(eq=False)
 class Steady:
-    """Each list has an entry for each step of the period."""
+    """A steady law and its motion. Each list has an entry for each step of the period."""
 
     problem: Problem
-    hessians: list[Array]  # with the state that stays at 1, if there is one
-    gains: list[Array]
+    hessians: list[Array]  # (order, order): they include the state that stays at 1, if there is one
+    gains: list[Array]  # (m, order): input = gain @ state
     solution: Stabilising  # of the whole period, taken as one undiscounted step
     orbit: Array | None = None  # (period, order): where the states settle; None for the reference itself
     rate: float = 0.0  # the payoff of one period on that orbit, without a discount
 
     @cached_property
     def closed(self) -> list[Array]:
-        return [self.problem.at(k).A + self.problem.at(k).B @ gain for k, gain in enumerate(self.gains)]
+        """The closed loop A + B gain of each step."""
+        loops = []
+        for k, gain in enumerate(self.gains):
+            data = self.problem.at(k)
+            loops.append(data.A + data.B @ gain)
+        return loops
 
     @property
     def poles(self) -> Array:
-        """Those of the first step."""
+        """The eigenvalues of the first step's closed loop, without the state that stays at 1."""
         if len(self.gains) == 1:
+            # The discount was removed by multiplying A and B by its square root.
             return self.solution.poles / self.problem.discount**0.5
-        return eigenvalues(self.closed[0][: self.problem.n, : self.problem.n])
+        n = self.problem.n
+        return eigenvalues(self.closed[0][:n, :n])
 
 
 def steady_state(problem: Problem) -> Steady:
-    """Raises `FiniteEscape` if the problem is unbounded from every shift, else `ConvergenceError`."""
-    scaled = problem.without_drift().undiscounted()
-    if scaled.varies:
-        solution, steps = _periodic(scaled)
-        steady = Steady(problem, [step.earlier for step in steps], [step.gain for step in steps], solution)
+    """Return the steady law of a constant or periodic problem.
+
+    Raises `FiniteEscape` if the problem is unbounded from every shift, and `ConvergenceError` if no
+    stabilising solution is found for another reason.
+    """
+    homogeneous = problem.without_drift().undiscounted()
+    if homogeneous.varies:
+        solution, steps = _periodic_solution(homogeneous)
+        hessians = [step.earlier for step in steps]
+        gains = [step.gain for step in steps]
     else:
-        solution = stabilising(scaled)
-        steady = Steady(problem, [solution.P], [solution.gain], solution)
-    return _with_drift(steady) if problem.affine else steady
+        solution = stabilising(homogeneous)
+        hessians = [solution.P]
+        gains = [solution.gain]
+    if problem.affine:
+        return _with_drift(problem, hessians[0], solution)
+    return Steady(problem, hessians, gains, solution)
 
 
-def _periodic(problem: Problem) -> tuple[Stabilising, list[Step]]:
-    """A period is one product, and that is a step of a constant problem. A sweep round it checks the result."""
-    failure: Exception | None = None
+def _periodic_solution(problem: Problem) -> tuple[Stabilising, list[Step]]:
+    """Solve the periodic Riccati equation of a problem without drift or discount.
+
+    Returns the solution for a period taken as one step, and the steps of the period, first to last.
+    A concave shift is tried if a shift of zero fails.
+    """
+    first_failure: Exception | None = None
     for shift in (None, -np.diag(problem.weights)):
         try:
             with np.errstate(all="ignore"):
-                cycle = chain(problem, 0, problem.period, shift)
-                whole = Problem(
-                    cycle.F, cycle.L, cycle.H, 0 * cycle.L, np.eye(cycle.L.shape[1]), problem.convention
-                )
-                solution = stabilising(whole)
-        except (FiniteEscape, ConvergenceError, np.linalg.LinAlgError) as raised:
-            failure = failure or raised
+                solution = stabilising(_period_as_one_step(problem, shift))
+        except (FiniteEscape, ConvergenceError, np.linalg.LinAlgError) as failure:
+            if first_failure is None:
+                first_failure = failure
             continue
         P = solution.P if shift is None else shift + solution.P
-        for _ in range(4):  # each sweep shrinks the error by the period's closed loop, squared
-            steps = Sweep(problem, P, problem.period).last(problem.period)
-            error, P = residual(problem.at(0), P, steps[0].earlier), steps[0].earlier
-            if error < ACCEPTABLE_RESIDUAL / 1e3:
-                break
-        if error < ACCEPTABLE_RESIDUAL:
+        steps = _refined_steps(problem, P)
+        if steps is not None:
             return solution, steps
-    if isinstance(failure, FiniteEscape | ConvergenceError):
-        raise failure
+    if isinstance(first_failure, FiniteEscape | ConvergenceError):
+        raise first_failure
     raise ConvergenceError(
         "the periodic Riccati equation has no solution that passes its checks; use a finite horizon"
     )
 
 
-def _with_drift(steady: Steady) -> Steady:
-    """Add the linear and constant terms. Both follow linear recursions, which close round the period."""
-    problem, n = steady.problem, steady.problem.n
+def _period_as_one_step(problem: Problem, shift: Array | None) -> Problem:
+    """Return the constant problem with A = F, B = L, Phi = H, N = 0 and R = I from a period's propagator."""
+    cycle = chain(problem, 0, problem.period, shift)
+    inputs = cycle.L.shape[1]
+    return Problem(cycle.F, cycle.L, cycle.H, 0 * cycle.L, np.eye(inputs), problem.convention)
+
+
+def _refined_steps(problem: Problem, P: Array) -> list[Step] | None:
+    """Return the steps of one period, or None if the recursion does not come back to its starting Hessian.
+
+    Each sweep from P multiplies its error on both sides by the period's closed loop, which is stable.
+    """
+    for _ in range(_MAX_SWEEPS):
+        steps = _sweep(problem, P, problem.period)
+        mismatch = residual(problem.at(0), P, steps[0].earlier)
+        if mismatch < _REFINED_RESIDUAL:
+            break
+        P = steps[0].earlier
+    return steps if mismatch < ACCEPTABLE_RESIDUAL else None
+
+
+def _with_drift(problem: Problem, P11: Array, solution: Stabilising) -> Steady:
+    """Return the steady law of an affine problem, by adding p and c to the block P11, (n, n)."""
+    n = problem.n
     period = problem.period if problem.varies else 1
-    discount, P = problem.discount**period, padded(steady.hessians[0], n + 1).copy()
-    for _ in range(2):  # the second pass removes the round-off of the first
-        steps = Sweep(problem, P, period).last(period)
-        F = reduce(np.matmul, [step.closed for step in reversed(steps)])
-        change = np.linalg.solve(np.eye(n) - discount * F[:n, :n].T, (steps[0].earlier - P)[:n, n])
-        P[:n, n] = P[n, :n] = P[:n, n] + change
-    steps = Sweep(problem, P, period).last(period)
+    beta = problem.discount**period
+    P = padded(P11, n + 1).copy()
+
+    # The equation for p is linear, so one pass solves it. The second removes the round-off of the first.
+    for _ in range(2):
+        steps = _sweep(problem, P, period)
+        F11 = _monodromy(steps)[:n, :n]
+        defect = steps[0].earlier[:n, n] - P[:n, n]
+        p = P[:n, n] + np.linalg.solve(np.eye(n) - beta * F11.T, defect)
+        P[:n, n] = p
+        P[n, :n] = p
+
+    # So far c is zero, so a sweep leaves the constant term of its recursion in that entry.
+    steps = _sweep(problem, P, period)
     orbit = _orbit(steps)
-    if discount < 1:
-        P[n, n], rate = steps[0].earlier[n, n] / (1 - discount), 0.0
+    if beta < 1:
+        P[n, n] = steps[0].earlier[n, n] / (1 - beta)
+        rate = 0.0
     else:
-        assert orbit is not None
-        P[n, n], rate = -quadratic_form(P, orbit[0]), _rate(steps, orbit, problem.state_origin(0))
-    steps = Sweep(problem, P, period).last(period)
-    hessians = [P, *(step.earlier for step in steps[1:])]
-    return Steady(problem, hessians, [step.gain for step in steps], steady.solution, orbit, rate)
+        assert orbit is not None  # F11 is stable, so I - F11 is not singular
+        rate = _rate(steps, orbit, problem.state_origin(0))
+        P[n, n] = -quadratic_form(P, orbit[0])
+
+    steps = _sweep(problem, P, period)
+    hessians = [P] + [step.earlier for step in steps[1:]]
+    gains = [step.gain for step in steps]
+    return Steady(problem, hessians, gains, solution, orbit, rate)
+
+
+def _sweep(problem: Problem, P: Array, period: int) -> list[Step]:
+    """Return the steps of one period that ends at the Hessian P, first to last."""
+    return Sweep(problem, P, period).last(period)
+
+
+def _monodromy(steps: list[Step]) -> Array:
+    """Return F, the closed loop over all these steps."""
+    return reduce(np.matmul, [step.closed for step in reversed(steps)])
 
 
 def _orbit(steps: list[Step]) -> Array | None:
-    """The periodic motion of the closed loop. Under a discount there may be none."""
-    F = reduce(np.matmul, [step.closed for step in reversed(steps)])
-    with contextlib.suppress(np.linalg.LinAlgError):
-        orbit = [np.append(np.linalg.solve(np.eye(len(F) - 1) - F[:-1, :-1], F[:-1, -1]), 1)]
-        for step in steps[:-1]:
-            orbit.append(step.closed @ orbit[-1])
-        return np.array(orbit)
-    return None
+    """Return the periodic motion of the closed loop, (period, n + 1).
+
+    Under a discount F11 may have an eigenvalue at 1, and then the result is None.
+    """
+    F = _monodromy(steps)
+    n = len(F) - 1
+    try:
+        start = np.linalg.solve(np.eye(n) - F[:n, :n], F[:n, n])
+    except np.linalg.LinAlgError:
+        return None
+    orbit = [np.append(start, 1)]
+    for step in steps[:-1]:
+        orbit.append(step.closed @ orbit[-1])
+    return np.array(orbit)
 
 
 def _rate(steps: list[Step], orbit: Array, reference: Array) -> float:
-    rate = noise = 0.0
-    for step, x in zip(steps, orbit, strict=True):
-        data, u = step.data, step.gain @ x
-        rate += x @ data.Phi @ x / 2 + x @ data.N @ u - u @ data.R @ u / 2
-        terms = quadratic_form(np.abs(data.Phi), np.abs(x)) + quadratic_form(np.abs(data.R), np.abs(u))
-        moved = np.abs(data.A[:-1, -1]) + np.abs(x[:-1]) + np.abs(reference)
-        noise += 64 * EPS * terms + _NO_COST * quadratic_form(np.abs(step.earlier[:-1, :-1]), moved)
+    """Return the payoff of one period on the orbit, or exactly zero if round-off could explain it.
+
+    `reference`, (n,), is the origin of the states. Its size counts towards the round-off of the orbit.
+    """
+    rate = 0.0
+    noise = 0.0
+    for step, z in zip(steps, orbit, strict=True):
+        data = step.data
+        u = step.gain @ z
+        state_payoff = z @ data.Phi @ z / 2
+        cross_payoff = z @ data.N @ u
+        input_cost = u @ data.R @ u / 2
+        rate += state_payoff + cross_payoff - input_cost
+
+        state_terms = quadratic_form(np.abs(data.Phi), np.abs(z))
+        input_terms = quadratic_form(np.abs(data.R), np.abs(u))
+        drift = data.A[:-1, -1]
+        state_size = np.abs(drift) + np.abs(z[:-1]) + np.abs(reference)
+        value_size = quadratic_form(np.abs(step.earlier[:-1, :-1]), state_size)
+        noise += _SUMMATION_NOISE * (state_terms + input_terms) + _ORBIT_NOISE * value_size
     return rate if abs(rate) > noise else 0.0
