@@ -33,7 +33,7 @@ T = TypeVar("T")
 
 # 2^56 steps take any pole that floating point can tell from 1 to zero.
 MAX_DOUBLINGS = 60
-_STACK = 2**18  # numbers in one stack of steps: more would fall out of the cache
+_STACK_SIZE = 2**18  # numbers in one stack of steps: more would fall out of the cache
 _RUNAWAY = 1e100  # a transition this large is one doubling or two from overflow
 _EIGENVALUE_NOISE = 1e-13  # relative: what a symmetric eigensolver can get wrong
 # A heuristic. An escape is certain only beyond this many round-offs times the squared growth, which is at least a
@@ -41,17 +41,21 @@ _EIGENVALUE_NOISE = 1e-13  # relative: what a symmetric eigensolver can get wron
 # reported as an unbounded problem. If it is too large, true escapes are tried again in vain.
 _ESCAPE_MARGIN = 1e3
 _MAX_SQUARABLE = 1e150  # the square of a number much larger overflows
+_MAX_GROWTH = 1e200  # by default, propagation gives up at this growth, before the next product overflows
+# F is taken for zero below the unit round-off to this power. It is a heuristic: the entries of F depend on the
+# units of the states, so the test leaves room for very unequal units. Each doubling squares F, so that is cheap.
+_VANISHING_POWER = 4
 
 
 @dataclass(slots=True, eq=False)
 class Propagator:
     """A stretch of time. G is kept as its factor L, which resolves twice as many digits of its rank."""
 
-    F: Array
-    L: Array
-    H: Array
+    F: Array  # (n, n)
+    L: Array  # (n, width), with width <= n
+    H: Array  # (n, n)
     shift: Array | None  # P0; None for zero
-    decay: Any = 1
+    decay: Any = 1  # the square root of the discount over the stretch
     # Cheap signs that round-off has been magnified. `peak` is the most that F or an inverted pivot has
     # grown; `growth` also counts cancellation.
     peak: float = 1.0
@@ -64,19 +68,23 @@ class Propagator:
         return self.H if self.shift is None else self.shift + self.H
 
     def __getitem__(self, which: Any) -> "Propagator":
+        """Return some members of a stack. They keep the growth of the whole stack."""
         return Propagator(
             self.F[which], self.L[which], self.H[which], self.shift, self.decay, self.peak, self.growth
         )
 
 
 def identity_propagator(problem: Problem, shift: Array | None) -> Propagator:
-    """No time at all."""
-    n, A = problem.order, problem.A
-    return Propagator(like(identity(n), A), like(np.zeros((n, 0)), A), like(np.zeros((n, n)), A), shift)
+    """Return the stretch of no steps, which has F = I, G = 0 and H = 0."""
+    n = problem.order
+    F = like(identity(n), problem.A)
+    L = like(np.zeros((n, 0)), problem.A)
+    H = like(np.zeros((n, n)), problem.A)
+    return Propagator(F, L, H, shift)
 
 
 def pivot_root(Z: Array, size: Array, growth: float = 1.0) -> tuple[Array, float]:
-    """Y with Y Y' = inv(Z), and how much that magnifies errors of the given sizes in Z's diagonal.
+    """Return Y with Y Y' = inv(Z), and how much that magnifies errors of the given sizes in Z's diagonal.
 
     Past a finite escape the formulas still give finite numbers, so this is the guard of every product.
     """
@@ -87,6 +95,7 @@ def pivot_root(Z: Array, size: Array, growth: float = 1.0) -> tuple[Array, float
 
 
 def pivot_growth(root: Array, size: Array) -> float:
+    """Return the largest ratio of the terms in a diagonal entry of Z to the Cholesky pivot that is left of them."""
     if root.size == 1:  # one input, where NumPy's overhead would be a tenth of a design
         return float(root.item() * root.item() * size.item())
     return float((diagonals(root) ** 2 * size).max(initial=1))
@@ -109,9 +118,12 @@ def escape(Z: Array, size: Array, growth: float = 1.0) -> FiniteEscape:
 
 
 def transition_growth(F: Array) -> float:
-    """The square of F's size, in a form that no change of units alters."""
+    """Return the largest |F[i, j] F[j, i]|, or inf if F holds a NaN.
+
+    This measures the square of F's size in a way that no change of the states' units alters.
+    """
     size = float(np.abs(F * F.mT).max())
-    return size if size == size else math.inf
+    return math.inf if math.isnan(size) else size
 
 
 def one_step(problem: Problem, shift: Array | None = None, root: Array | None = None) -> Propagator:
@@ -133,8 +145,11 @@ def one_step(problem: Problem, shift: Array | None = None, root: Array | None = 
         Z = Z - BP @ B
         C = C + BP @ A
         H = H + symmetric(A.mT @ P @ A) - shift
-        size = size + (np.abs(B) * (np.abs(P) @ np.abs(B))).sum(axis=-2)
-    root, growth = pivot_root(Z, size) if root is None else (root, 1.0)
+        abs_B = np.abs(B)
+        size = size + (abs_B * (np.abs(P) @ abs_B)).sum(axis=-2)  # the diagonal of |B|' |P| |B|
+    growth = 1.0
+    if root is None:
+        root, growth = pivot_root(Z, size)
     L = B @ root
     if np.count_nonzero(C):
         C = root.mT @ C
@@ -155,16 +170,21 @@ def apply_terminal(stretch: Propagator, T: Array) -> Propagator:
     F = stretch.F
     L = stretch.L
     TL = T @ L
-    pull = L.mT @ TL
-    size = np.abs(diagonals(pull)) + 1
-    root, magnified = pivot_root(like(identity(L.shape[-1]), L) - pull, size, stretch.growth)
+    LTL = L.mT @ TL
+    pivot = like(identity(L.shape[-1]), L) - LTL
+    size = np.abs(diagonals(LTL)) + 1
+    root, magnification = pivot_root(pivot, size, stretch.growth)
     L = L @ root
-    closed = F + L @ (root.mT @ (TL.mT @ F))
+    coupling = root.mT @ (TL.mT @ F)
+    closed = F + L @ coupling
     if stretch.decay == 1:
-        H = stretch.H + symmetric(F.mT @ (T @ closed))
+        added = F.mT @ (T @ closed)
     else:
-        H = stretch.H + symmetric((stretch.decay * F).mT @ (T @ (stretch.decay * closed)))
-    peak = max(stretch.peak, magnified)
+        # Each factor is discounted first, since F may be huge where decay is tiny.
+        discounted_F = stretch.decay * F
+        added = discounted_F.mT @ (T @ (stretch.decay * closed))
+    H = stretch.H + symmetric(added)
+    peak = max(stretch.peak, magnification)
     growth = max(stretch.growth, peak, float(size.max(initial=1)))
     return Propagator(closed, L, H, stretch.shift, stretch.decay, peak, growth)
 
@@ -176,33 +196,36 @@ def product(first: Propagator, second: Propagator, closed: Propagator | None = N
     """
     joined = apply_terminal(first, second.H) if closed is None else replace(closed)
     carried = second.F @ joined.L
-    joined.L = narrow(
-        np.concatenate([second.L, carried if second.decay == 1 else second.decay * carried], axis=-1)
-    )
+    if second.decay != 1:
+        carried = second.decay * carried
+    joined.L = narrow(np.concatenate([second.L, carried], axis=-1))
     joined.F = second.F @ joined.F
     joined.decay = first.decay * second.decay
     discounted_F = joined.F if joined.decay == 1 else joined.decay * joined.F
     joined.peak = max(joined.peak, second.peak, transition_growth(discounted_F))
     joined.growth = max(joined.growth, second.growth, joined.peak)
-    if joined.decay != 1 and np.abs(joined.F).max() > _RUNAWAY and _vanishes(joined.decay * joined.F):
+    if joined.decay != 1 and np.abs(joined.F).max() > _RUNAWAY and _vanishes(discounted_F):
         # The discount hides the huge entries from the value and the inputs, so they are dropped before they
         # overflow. The other entries are kept, since they still decide whether a target is met.
-        joined.F = joined.F * (np.abs(joined.F) < _RUNAWAY)
+        kept = np.abs(joined.F) < _RUNAWAY
+        joined.F = joined.F * kept
     return joined
 
 
 def _vanishes(F: Array) -> bool:
-    """Whether F is zero in any plausible units."""
-    return bool(np.abs(F).max() < max(unit_roundoff(F) ** 4, TINY))
+    """Return whether F is zero in any plausible units."""
+    threshold = max(unit_roundoff(F) ** _VANISHING_POWER, TINY)
+    return bool(np.abs(F).max() < threshold)
 
 
 def repeat(item: T, count: int, combine: Callable[[T, T], T], final: Callable[[T], bool]) -> T:
-    """`count` >= 1 copies of an item combined, in at most 2 log2(count) products.
+    """Return `count` >= 1 copies of an item combined, by binary powering in at most 2 log2(count) products.
 
     A result that is `final` is squared once more, which checks it against itself, and then returned.
     """
     result = item
-    for bit in bin(count)[3:]:
+    bits_after_the_first = f"{count:b}"[1:]
+    for bit in bits_after_the_first:
         done = final(result)
         result = combine(result, result)
         if done:
@@ -213,24 +236,36 @@ def repeat(item: T, count: int, combine: Callable[[T, T], T], final: Callable[[T
 
 
 def chain(problem: Problem, start: int, count: int, shift: Array | None) -> Propagator:
-    """Steps that differ. Neighbours are multiplied in pairs, a whole round in one stacked product."""
+    """Return the stretch of `count` >= 1 time-varying steps from step `start`.
+
+    The steps are taken in blocks that fit the cache. Within a block, neighbours are multiplied in pairs, and
+    one stacked product handles all the pairs. That halves the stack, until one stretch is left.
+    """
+    block_length = max(2, _STACK_SIZE // problem.order**2)
     parts = []
-    for block in chunks(count, max(2, _STACK // problem.order**2)):
+    for block in chunks(count, block_length):
         steps = start % problem.period + np.arange(block.start, block.stop)
-        stack, odd = one_step(problem.at(steps), shift), []
-        stack.F, stack.L, stack.H = (
-            np.broadcast_to(X, (len(steps), *X.shape[-2:])) for X in (stack.F, stack.L, stack.H)
-        )
+        stack = one_step(problem.at(steps), shift)
+        stack.F = _as_stack(stack.F, len(steps))
+        stack.L = _as_stack(stack.L, len(steps))
+        stack.H = _as_stack(stack.H, len(steps))
+        unpaired = []  # the last member of each stack of odd length, latest in time first
         while len(stack.F) > 1:
-            if len(stack.F) % 2:
-                odd.append(stack[-1])
+            if len(stack.F) % 2 == 1:
+                unpaired.append(stack[-1])
             stack = product(stack[:-1:2], stack[1::2])
-        parts += [stack[0], *reversed(odd)]
+        parts.append(stack[0])
+        parts.extend(reversed(unpaired))
     return reduce(product, parts)
 
 
+def _as_stack(X: Array, count: int) -> Array:
+    """Return X as a stack of `count` matrices. A matrix that does not vary is repeated without copying."""
+    return np.broadcast_to(X, (count, *X.shape[-2:]))
+
+
 def propagate(
-    problem: Problem, start: int, steps: float, shift: Array | None, limit: float = 1e200
+    problem: Problem, start: int, steps: float, shift: Array | None, limit: float = _MAX_GROWTH
 ) -> Propagator | None:
     """Return the stretch of `steps` steps from step `start`, where `steps` may be inf.
 
@@ -240,22 +275,42 @@ def propagate(
     """
     if steps == 0:
         return identity_propagator(problem, shift)
-    forever = steps == math.inf
+    infinite = steps == math.inf
     period = problem.period if problem.varies else 1
-    count, rest = (2**MAX_DOUBLINGS, 0) if forever else divmod(int(steps), period)
-    final = lambda s: not s.growth <= limit or _vanishes(s.decay * s.F if forever else s.F)
+    if infinite:
+        periods = 2**MAX_DOUBLINGS
+        extra_steps = 0
+    else:
+        periods, extra_steps = divmod(int(steps), period)
+
+    def can_stop(stretch: Propagator) -> bool:
+        if not stretch.growth <= limit:
+            return True
+        # On a finite horizon the final state matters to a target, however little the discount leaves of it.
+        return _vanishes(stretch.decay * stretch.F if infinite else stretch.F)
+
     with np.errstate(all="ignore"):
         parts = []
-        if count:
+        if periods > 0:
             cycle = chain(problem, start, period, shift) if problem.varies else one_step(problem, shift)
-            parts.append(repeat(cycle, count, product, final))
-        if rest:
-            parts.append(chain(problem, start, rest, shift))
-        stretch = reduce(product, parts)
-        if not (stretch.growth <= limit and math.isfinite(np.abs(stretch.H).sum() + np.abs(stretch.L).sum())):
+            parts.append(repeat(cycle, periods, product, can_stop))
+        if extra_steps > 0:
+            parts.append(chain(problem, start, extra_steps, shift))
+        whole = reduce(product, parts)
+        if not whole.growth <= limit:
             return None
-        if final(stretch):
-            # The doublings that were skipped would have changed nothing but the discount.
-            decay = 1 if problem.discount == 1 else 0 if forever else np.sqrt(problem.discount) ** steps
-            return replace(stretch, F=0 * stretch.F, decay=decay)
-    return None if forever else stretch
+        if not math.isfinite(np.abs(whole.H).sum() + np.abs(whole.L).sum()):
+            return None
+        if can_stop(whole):
+            # F has vanished, so the doublings that were skipped would have changed nothing but the discount.
+            return replace(whole, F=0 * whole.F, decay=_decay(problem, steps))
+    return None if infinite else whole
+
+
+def _decay(problem: Problem, steps: float) -> Any:
+    """Return the square root of the discount over these steps. The integers suit either arithmetic."""
+    if problem.discount == 1:
+        return 1
+    if steps == math.inf:
+        return 0
+    return np.sqrt(problem.discount) ** steps

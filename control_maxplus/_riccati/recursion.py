@@ -34,29 +34,41 @@ from .propagator import escape, pivot_growth
 STIFF = 1e4
 # Of a state's own weight. An entry of P that cancels to zero has no digits, so its error is measured against this.
 _NEGLIGIBLE = 1e-20
-_MOVING = 1e-12  # relative: an entry that still changes by more has not reached a fixed point
+# A Hessian has settled if a step changes it by at most this many round-offs. It is a heuristic: with fewer, one
+# that jitters in its last digit would never settle, and with more, a slow one would be stopped short.
+_SETTLED_ROUNDOFFS = 4
+# For speed, settling is tested only at this interval of steps, and a relative change of the first entry beyond
+# _STILL_MOVING decides the test at once.
+_SETTLING_TEST_INTERVAL = 4
+_STILL_MOVING = 1e-12
+# `pseudo_root` leaves out pivots up to the noise level. A remainder this many times larger shows that Z is
+# indefinite. The margin is a heuristic, which keeps a pivot just at that level from being taken for an escape.
+_INDEFINITE_MARGIN = 10
 
 
 @dataclass(eq=False)
 class Step:
-    """Before a payoff y'Py / 2 + p'y, the best input is ``gain @ x + discount * root @ root.T @ B.T @ p``.
+    """One step of the Riccati recursion.
 
-    Any other input costs |v|^2 / 2 more, where it differs by ``root @ v``.
+    Before a payoff y'Py / 2 + p'y, the best input is ``gain @ x + discount * root @ root.T @ B.T @ p``.
+    An input that differs from it by ``root @ v`` costs |v|^2 / 2 more.
     """
 
     data: Problem  # of this step
-    root: Array
-    coupling: Array
+    root: Array  # (m, rank of Z)
+    coupling: Array  # (rank of Z, order)
     later: Array  # P
     earlier: Array  # the same, one step before
     growth: float = 1.0  # how much the pivot magnifies round-off
 
     @cached_property
     def gain(self) -> Array:
+        """The feedback gain, (m, order): input = gain @ x."""
         return self.root.dot(self.coupling)
 
     @cached_property
     def closed(self) -> Array:
+        """The closed loop A + B gain."""
         return self.data.A + self.data.B.dot(self.gain)
 
     @property
@@ -78,108 +90,159 @@ def step(data: Problem, P: Array) -> Step:
     PA = P.dot(A)
     Z = data.R - B.T.dot(P).dot(B)
     C = data.N.T + B.T.dot(PA)
+    # `size` is that of the terms in each diagonal entry of Z. It bounds them if P is semidefinite.
     reach = np.sqrt(np.abs(P.diagonal())).dot(np.abs(B))
     size = np.abs(data.R.diagonal()) + reach * reach
     root = inverse_root(Z)
     growth = np.inf if root is None else pivot_growth(root, size)
     if root is None or not growth * PIVOT_NOISE * unit_roundoff(P) < 1:
         root, growth = _singular_root(data, P, Z, C, size)
-    C = root.T.dot(C)
-    earlier = symmetric(data.Phi + A.T.dot(PA) + C.T.dot(C))
+    coupling = root.T.dot(C)
+    earlier = symmetric(data.Phi + A.T.dot(PA) + coupling.T.dot(coupling))
     if is_precise(P) and inverse_root(data.R) is None:
         _drop_cancelled(data, P, earlier, growth)
-    return Step(data, root, C, later, earlier, growth)
+    return Step(data, root, coupling, later, earlier, growth)
 
 
 def least_sizes(problem: Problem) -> Array:
-    """For each state, the root of the size below which its entry of P does not matter."""
-    return problem.running_size + _negligible(problem) if is_precise(problem.A) else problem.running_size
+    """Return, for each state, the root of the size below which its entry of P does not matter."""
+    if is_precise(problem.A):  # `_drop_cancelled` may have set smaller entries to zero
+        return problem.running_size + _negligible_sizes(problem)
+    return problem.running_size
 
 
-def _negligible(problem: Problem) -> Array:
+def _negligible_sizes(problem: Problem) -> Array:
+    """Return the root of a negligible diagonal entry of P, (order,). The state held at 1 has a weight of one."""
     weights = np.concatenate([problem.weights[: problem.n], np.ones(problem.order - problem.n)])
     return np.sqrt(_NEGLIGIBLE * weights)
 
 
 def _drop_cancelled(data: Problem, P: Array, earlier: Array, growth: float) -> None:
-    """A free input can cancel a cost exactly. The next pivot would divide by the round-off that is left."""
-    noise = (PIVOT_NOISE * unit_roundoff(P) * growth) ** 0.5 * entry_sizes(P).dot(np.abs(rounded(data.A)))
-    lost = np.abs(rounded(earlier)) <= np.outer(noise, noise)
-    if lost.any():
-        small = noise <= _negligible(data)
-        earlier[lost & np.outer(small, small)] *= 0
+    """Set to zero, in place, the entries of `earlier` that are both round-off and negligible.
+
+    A free input can cancel a cost exactly, and the next pivot would then divide by the round-off that is left.
+    The round-off in entry (i, j) is estimated as noise[i] noise[j], from the terms of A'PA.
+    """
+    relative_noise = PIVOT_NOISE * unit_roundoff(P) * growth
+    term_sizes = entry_sizes(P).dot(np.abs(rounded(data.A)))
+    noise = relative_noise**0.5 * term_sizes
+    cancelled = np.abs(rounded(earlier)) <= np.outer(noise, noise)
+    if cancelled.any():
+        negligible = noise <= _negligible_sizes(data)
+        earlier[cancelled & np.outer(negligible, negligible)] *= 0
 
 
 def _singular_root(data: Problem, P: Array, Z: Array, C: Array, size: Array) -> tuple[Array, float]:
-    """A root of the pseudo-inverse of Z, provided that the free inputs earn nothing."""
+    """Return a root of the pseudo-inverse of Z, (m, rank), and how much it magnifies round-off.
+
+    The supremum of u'Cx - u'Zu / 2 is finite for every x only if Z is semidefinite and the columns of C lie
+    in its range. Otherwise this raises `FiniteEscape`. `size`, (m,), is that of the terms in Z's diagonal.
+    """
     if not np.abs(P).max() < np.inf:
         raise FiniteEscape
-    root, rest = pseudo_root(Z, size)
-    noise, unit = PIVOT_NOISE * unit_roundoff(P), np.sqrt(size)
-    if (np.abs(rest).astype(float) > 10 * noise * np.outer(unit, unit).astype(float)).any():
+    root, remainder = pseudo_root(Z, size)
+    noise = PIVOT_NOISE * unit_roundoff(P)
+
+    scale = np.sqrt(size)
+    allowed_remainder = _INDEFINITE_MARGIN * noise * np.outer(scale, scale).astype(float)
+    if (np.abs(remainder).astype(float) > allowed_remainder).any():
         raise escape(Z, size)
-    earned = np.abs(C - Z @ root @ (root.T @ C)).astype(float)
-    terms = (np.abs(data.N.T) + np.abs(data.B.T) @ np.abs(P) @ np.abs(data.A)).astype(float)
-    if (earned > noise**0.5 * (terms + np.abs(Z @ root @ root.T).astype(float) @ terms)).any():
+
+    # In a semidefinite form, a pivot as small as the noise can have a cross term as large as the noise's root.
+    Z_root = Z @ root
+    outside_range = np.abs(C - Z_root @ (root.T @ C)).astype(float)
+    propagated = np.abs(data.B.T) @ np.abs(P) @ np.abs(data.A)
+    C_terms = (np.abs(data.N.T) + propagated).astype(float)
+    projected_terms = np.abs(Z_root @ root.T).astype(float) @ C_terms
+    if (outside_range > noise**0.5 * (C_terms + projected_terms)).any():
         raise FiniteEscape(certain=not data.R.any())
-    # An input with a weight of its own is not free: its pivot was lost to round-off.
-    lost = root.shape[1] < len(root) and inverse_root(data.R) is not None
-    return root, np.inf if lost else float(((root * root).sum(axis=1) * size).max())
+
+    rank_deficient = root.shape[1] < len(root)
+    if rank_deficient and inverse_root(data.R) is not None:
+        # An input with a weight of its own is not free: its pivot was lost to round-off.
+        return root, np.inf
+    inverse_diagonal = (root * root).sum(axis=1)
+    return root, float((inverse_diagonal * size).max())
 
 
 def recursion(problem: Problem, P: Array, end: int) -> Iterator[Step]:
-    """The steps before step `end`, last first. Once the Hessian has settled, they are one object."""
-    k, D = end - 1, _stiff_factor(problem.at(end - 1), P)
+    """Yield the steps before the Hessian P at step `end`, last first. The caller decides when to stop.
+
+    After a very heavy terminal cost, the square-root form is used for as long as the weights allow it.
+    Once the Hessian of a constant problem has settled, the same `Step` object is yielded for ever.
+    """
+    k = end - 1
+    D = _stiff_factor(problem.at(k), P)
     while True:
         data = problem.at(k)
         if D is not None and data.cost_root is not None and inverse_root(data.R) is not None:
             root, coupling, D = square_root.step(data, D)
-            last = Step(data, root, coupling, P, -D.T.dot(D))
+            current = Step(data, root, coupling, P, -D.T.dot(D))
         else:
-            last, D = step(data, P), None
-        yield last
-        if not problem.varies and (end - k) % 4 == 0 and settled(last.earlier, P):
+            D = None
+            current = step(data, P)
+        yield current
+        if not problem.varies and (end - k) % _SETTLING_TEST_INTERVAL == 0 and settled(current.earlier, P):
             while True:
-                yield last
-        k, P = k - 1, last.earlier
+                yield current
+        P = current.earlier
+        k -= 1
 
 
 def _stiff_factor(data: Problem, P: Array) -> Array | None:
-    """D with P = -D'D, where the terminal cost is so heavy that the square-root form is needed."""
-    if is_precise(P) or not (np.abs(P.diagonal()) @ data.B**2 > STIFF * data.R.diagonal()).any():
+    """Return D with P = -D'D if P is a cost so heavy that the square-root form is needed, and else None."""
+    if is_precise(P):
         return None
-    return semidefinite_root(-P)
+    future_weight = np.abs(P.diagonal()) @ data.B**2  # an estimate of the diagonal of |B'PB|
+    if (future_weight > STIFF * data.R.diagonal()).any():
+        return semidefinite_root(-P)
+    return None
 
 
 def settled(P: Array, previous: Array) -> bool:
-    """Whether a step has changed the Hessian by no more than round-off."""
-    if not abs(P.item(0) - previous.item(0)) <= _MOVING * abs(float(P.item(0))):  # a quick no
+    """Return whether a step has changed the Hessian by no more than round-off."""
+    first_change = abs(P.item(0) - previous.item(0))
+    if not first_change <= _STILL_MOVING * abs(float(P.item(0))):
         return False
-    root = np.sqrt(np.abs(P.diagonal()).astype(float))
-    return bool((np.abs(P - previous) <= 4 * unit_roundoff(P) * root[:, None] * root).all())
+    scale = np.sqrt(np.abs(P.diagonal()).astype(float))
+    allowed = _SETTLED_ROUNDOFFS * unit_roundoff(P) * scale[:, None] * scale
+    return bool((np.abs(P - previous) <= allowed).all())
 
 
 class Sweep:
     """The steps before a Hessian P at step `end`, computed as far back as they are asked for."""
 
     def __init__(self, problem: Problem, P: Array, end: int) -> None:
-        self.problem, self.P, self.end = problem, P, end
-        self._steps: list[Step] = []
+        self.problem = problem
+        self.P = P
+        self.end = end
+        self._steps: list[Step] = []  # last first
 
     def last(self, count: int) -> list[Step]:
-        """The last `count` steps, first to last."""
+        """Return the last `count` steps, first to last."""
         steps = self._steps
         if len(steps) < count:
-            steps, distinct = steps.copy(), 0
-            more = recursion(self.problem, steps[-1].earlier if steps else self.P, self.end - len(steps))
-            limit = MAX_NUMBERS // (self.problem.order + self.problem.m) ** 2
-            while len(steps) < count:
-                steps.append(next(more))
-                if len(steps) > 1 and steps[-1] is steps[-2]:
-                    steps += [steps[-1]] * (count - len(steps))
-                elif (distinct := distinct + 1) > limit:
-                    raise ArgumentError(
-                        f"the gains of {count:,} steps exceed the limit of {MAX_NUMBERS:,} numbers; pass a smaller steps"
-                    )
+            steps = self._extended(steps, count)
             self._steps = steps
         return steps[:count][::-1]
+
+    def _extended(self, known: list[Step], count: int) -> list[Step]:
+        """Return a copy of the known steps, continued backward to `count` steps.
+
+        The copy keeps the sweep intact if this fails or is interrupted. Raises `ArgumentError` if the new
+        steps would take too much memory. Those after the Hessian has settled are one object, and do not count.
+        """
+        problem = self.problem
+        steps = known.copy()
+        P = steps[-1].earlier if steps else self.P
+        earlier_steps = recursion(problem, P, self.end - len(steps))
+        max_new_steps = MAX_NUMBERS // (problem.order + problem.m) ** 2
+        while len(steps) < count:
+            steps.append(next(earlier_steps))
+            if len(steps) > 1 and steps[-1] is steps[-2]:
+                steps += [steps[-1]] * (count - len(steps))
+            elif len(steps) - len(known) > max_new_steps:
+                raise ArgumentError(
+                    f"the gains of {count:,} steps exceed the limit of {MAX_NUMBERS:,} numbers; pass a smaller steps"
+                )
+        return steps

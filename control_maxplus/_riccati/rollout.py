@@ -32,8 +32,8 @@ from .recursion import Step, Sweep, step
 from .second_run import SAFE_GROWTH
 
 _PROGRESS_INTERVAL = 1024  # steps between reports of progress
-# A costate this small is dropped before it becomes subnormal, where arithmetic is slow. The test costs as much
-# as a step, so it is made only now and then.
+# A costate this small is dropped before it becomes subnormal, where arithmetic is slow. To save time,
+# its size is tested only at this interval of steps.
 _VANISHED = 1e-250
 _VANISHING_TEST_INTERVAL = 64
 # Bisection is used where the steps, and the steps times the states, exceed these. They are chosen for speed alone.

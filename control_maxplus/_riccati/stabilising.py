@@ -25,14 +25,19 @@ from .modes import ON_THE_CIRCLE, uncontrollable_modes, unobservable_modes, wors
 from .propagator import Propagator, one_step
 
 ACCEPTABLE_RESIDUAL = 1e-9  # relative, after any correction
-SURE_RESIDUAL = 1e-14  # a few dozen round-offs, for up to ten states: it needs no correction ...
-SLOW_POLE = 0.999  # ... unless a pole beyond this magnifies it,
-_LARGE_SOLUTION = 1e4  # or S is this many times Q, so that the residual is of terms that cancel
-_SUSPECT_STATES = 100  # beyond this many, a correction costs too much to make on suspicion
+# A few dozen round-offs. A solution with this residual needs no correction, unless it is sensitive.
+SURE_RESIDUAL = 1e-14
+_FEW_STATES = 10  # beyond this many, the residual that needs no correction grows in proportion to the states
+# A solution is sensitive if it has a pole beyond SLOW_POLE, which magnifies the residual, or if S exceeds Q by
+# the factor _LARGE_SOLUTION, so that the residual is a difference of much larger terms.
+SLOW_POLE = 0.999
+_LARGE_SOLUTION = 1e4
+_MAX_PRECAUTION_STATES = 100  # beyond this many, a correction costs too much to make for sensitivity alone
 _STABLE = 1 - 1e-14  # a pole any nearer to the unit circle is within round-off of it
 _NEGLIGIBLE = 1e-10  # an entry of S below this share of the weights has no digits to speak of
 _WARNED_ERROR = 1e-6  # six digits are promised
-_MAX_CORRECTIONS = 8
+_NEAR_THE_CIRCLE = 1 - _WARNED_ERROR  # to the promised digits, a pole beyond this is on the unit circle
+_MAX_CORRECTIONS = 8  # this bounds the work where corrections converge slowly
 # At a pole on the unit circle each correction only halves the error. One that shrinks less than this has stalled.
 _STALLED = 0.7
 # The terminal costs that doubling starts from, as multiples of the states' weights, in the order they are tried.
@@ -41,31 +46,44 @@ _SHIFTS = (0.0, 1.0, 1e3, 1e-3, 1e6, 1e9, 1e-6, 1e12, 1e16, 1e20, 1e25, 1e30)
 
 @dataclass(slots=True, eq=False)
 class Stabilising:
-    P: Array
-    gain: Array  # input = gain @ x
-    poles: Array
-    radius: float  # of the poles
-    residual: float
+    """A solution of the algebraic Riccati equation with a stable closed loop, and the evidence of its accuracy."""
+
+    P: Array  # (n, n)
+    gain: Array  # (m, n): input = gain @ x
+    poles: Array  # (n,): the eigenvalues of A + B gain
+    radius: float  # the largest modulus of a pole
+    residual: float  # relative, as the function `residual` measures it
     shifted: bool  # doubling from a zero payoff did not arrive here
     error: float = 0.0  # the relative size of the last correction, where there was one
     _reported: bool = False
 
     def warn_if_inaccurate(self) -> None:
-        """Warn once. Left to those who answer with it, since a mere shift need not be accurate."""
+        """Warn once if the error is large. The caller decides when, since a shift need not be accurate."""
         if self.error > _WARNED_ERROR and not self._reported:
             warn(_accuracy_message(self))
             self._reported = True
 
 
 def residual(problem: Problem, P: Array, earlier: Array, floor: Array | float = TINY) -> float:
-    """The largest entry of the Riccati residual, each against the terms that meet in it."""
-    A, size = np.abs(problem.A), np.abs(P)
-    root = np.sqrt(np.abs(problem.Phi.diagonal()) + size.diagonal() + (A * size.dot(A)).sum(axis=0) + floor)
-    return float((np.abs(earlier - P) / root / root[:, None]).max())
+    """Return the largest entry of the Riccati residual, relative to the terms that meet in that entry.
+
+    `earlier` is the result of one Riccati step from P. Entry (i, j) of their difference is divided by
+    scale[i] scale[j], where scale^2 is the diagonal of |Phi| + |P| + |A|' |P| |A|, plus `floor`.
+    """
+    abs_A = np.abs(problem.A)
+    abs_P = np.abs(P)
+    propagated = (abs_A * abs_P.dot(abs_A)).sum(axis=0)
+    scale = np.sqrt(np.abs(problem.Phi.diagonal()) + abs_P.diagonal() + propagated + floor)
+    return _scaled_distance(earlier, P, scale)
+
+
+def _scaled_distance(P: Array, other: Array, scale: Array) -> float:
+    """Return the largest |P - other|[i, j] / (scale[i] scale[j])."""
+    return float((np.abs(P - other) / scale / scale[:, None]).max())
 
 
 def _double(problem: Problem, step: Propagator, shifted: bool) -> Stabilising | None:
-    """The stabilising limit of doubling one step, if it has one.
+    """Return the stabilising limit of doubling one step, if it has one.
 
     Returns None if doubling does not settle, if the gain is not unique, or if a pole is not stable.
     """
@@ -85,27 +103,46 @@ def _double(problem: Problem, step: Propagator, shifted: bool) -> Stabilising | 
 
 
 def _needs_correction(problem: Problem, solution: Stabilising) -> bool:
-    """Whether the residual is large, or the problem so sensitive that a small one proves little."""
-    if solution.shifted or solution.residual > SURE_RESIDUAL * max(1.0, problem.n / 10):
+    """Return whether the residual is large, or the problem so sensitive that a small one proves little."""
+    if solution.shifted or solution.residual > SURE_RESIDUAL * max(1.0, problem.n / _FEW_STATES):
         return True
-    if problem.n > _SUSPECT_STATES:
+    if problem.n > _MAX_PRECAUTION_STATES:
         return False
-    own = problem.Phi.diagonal()
-    return solution.radius > SLOW_POLE or bool(
-        np.count_nonzero(np.abs(solution.P.diagonal() * own) > _LARGE_SOLUTION * own * own)
-    )
+    if solution.radius > SLOW_POLE:
+        return True
+    # Both sides are multiplied by the weight, so that a state without one is left out.
+    weight = problem.Phi.diagonal()
+    large = np.abs(solution.P.diagonal() * weight) > _LARGE_SOLUTION * weight * weight
+    return bool(np.count_nonzero(large))
 
 
 def _defect(problem: Problem, solution: Stabilising) -> Propagator:
-    """One step shifted by a solution. Its H is the residual, so doubling it yields the error."""
+    """Return one step at the shift P. Its H is the residual of P, so doubling it yields the error of P.
+
+    With K the gain and F = A + BK, the residual is the symmetric part of
+
+        Phi + 2 N K - K'RK + F'PF - P.
+
+    An error in K changes this form only to second order. Its terms cancel, so it is summed in twice the precision.
+    """
     step = one_step(problem, solution.P)
     # Powers of two bring the states to one size, and change no digit.
-    unit = np.exp2(np.round(np.log2(np.abs(solution.P.diagonal()) + problem.weights) / 2))[:, None]
-    P, K, times = solution.P / unit / unit.T, solution.gain / unit.T, compensated.multiply
-    F = compensated.add(unit * problem.A / unit.T, times(unit * problem.B, K))
-    kept, cross = times(compensated.transposed(F), times(P, F)), times(2 * problem.N / unit, K)
-    defect = compensated.add(problem.Phi / unit / unit.T, cross, times(-K.T, times(problem.R, K)), kept, -P)
-    step.H = symmetric(np.add(*compensated.add(defect, compensated.transposed(defect))) / 2) * unit * unit.T
+    size = np.abs(solution.P.diagonal()) + problem.weights
+    scale = np.exp2(np.round(np.log2(size) / 2))[:, None]
+    A = scale * problem.A / scale.T
+    B = scale * problem.B
+    Phi = problem.Phi / scale / scale.T
+    P = solution.P / scale / scale.T
+    K = solution.gain / scale.T
+
+    times = compensated.multiply
+    F = compensated.add(A, times(B, K))
+    cross_term = times(2 * problem.N / scale, K)
+    input_term = times(-K.T, times(problem.R, K))
+    future_term = times(compensated.transposed(F), times(P, F))
+    defect = compensated.add(Phi, cross_term, input_term, future_term, -P)
+    high, low = compensated.add(defect, compensated.transposed(defect))
+    step.H = symmetric((high + low) / 2) * scale * scale.T
     return step
 
 
@@ -125,28 +162,33 @@ def _solve(problem: Problem, shift: Array | None) -> Stabilising | None:
             break
         if better is None or better.residual > max(solution.residual, ACCEPTABLE_RESIDUAL):
             break
-        root = np.sqrt(np.abs(better.P.diagonal()) + _NEGLIGIBLE * problem.weights)
-        previous = change
-        change = float((np.abs(better.P - solution.P) / root / root[:, None]).max())
+        scale = np.sqrt(np.abs(better.P.diagonal()) + _NEGLIGIBLE * problem.weights)
+        previous_change = change
+        change = _scaled_distance(better.P, solution.P, scale)
         better.error = change
         solution = better
-        if change < _NEGLIGIBLE or change > _STALLED * previous:
+        if change < _NEGLIGIBLE or change > _STALLED * previous_change:
             break
     return solution if solution.residual <= ACCEPTABLE_RESIDUAL else None
 
 
 def stabilising(problem: Problem) -> Stabilising:
-    """Raises `FiniteEscape` if the problem is unbounded from every shift, else `ConvergenceError`."""
+    """Return the checked stabilising solution of a constant problem without drift or discount.
+
+    If none is found, this raises `FiniteEscape` where doubling escaped and the running payoff is not concave,
+    and `ConvergenceError` otherwise.
+    """
     with np.errstate(all="ignore"):
         solution = _first_solution(problem)
     # Round-off, or a shift, can leave an unseen mode just inside the unit circle where it belongs on it.
-    if solution.radius > (SLOW_POLE if solution.shifted else 1 - _WARNED_ERROR):
+    if solution.radius > (SLOW_POLE if solution.shifted else _NEAR_THE_CIRCLE):
         _check_unit_circle(problem)
     return solution
 
 
 def _accuracy_message(solution: Stabilising) -> str:
-    if solution.radius > 1 - _WARNED_ERROR:
+    """Return the warning for an inaccurate solution, with its likely cause."""
+    if solution.radius > _NEAR_THE_CIRCLE:
         return (
             f"a closed-loop pole lies on the unit circle, to within {1 - solution.radius:.0e}, so the gain may not "
             "stabilise the plant. Some motion costs nothing: add a small multiple of I to the weights"
@@ -158,10 +200,12 @@ def _accuracy_message(solution: Stabilising) -> str:
 
 
 def _first_solution(problem: Problem) -> Stabilising:
+    """Return the solution from the first of `_SHIFTS` that gives one, or raise as `stabilising` describes."""
     escaped = False
     for size in _SHIFTS:
+        shift = None if size == 0 else np.diag(-size * problem.weights)
         try:
-            solution = _solve(problem, np.diag(-size * problem.weights) if size else None)
+            solution = _solve(problem, shift)
         except FiniteEscape:
             solution = None
             escaped = True
@@ -180,6 +224,7 @@ def _first_solution(problem: Problem) -> Stabilising:
 
 
 def _check_stabilisable(problem: Problem) -> None:
+    """Raise `ConvergenceError` if no input reaches some mode that is not stable."""
     mode = worst(uncontrollable_modes(problem))
     if mode:
         raise ConvergenceError(
@@ -189,6 +234,7 @@ def _check_stabilisable(problem: Problem) -> None:
 
 
 def _check_unit_circle(problem: Problem) -> None:
+    """Raise `ConvergenceError` if the weights do not see some mode on the unit circle."""
     modes = unobservable_modes(problem)
     modes = modes[np.abs(np.abs(modes) - 1) < ON_THE_CIRCLE]
     if modes.size:
