@@ -28,17 +28,17 @@ def terminal_of(
     payoff: TerminalCost,
     target: Targets,
     effort: float = 1.0,
-    read: bool = True,
+    trace: bool = True,
 ) -> Terminal:
     """Return the terminal cost of `problem`, with the regions in any one of which the final state may lie.
 
-    Each region is a target cut by the terminal constraints. Unless `read`, a function is evaluated but not traced.
+    Each region is a target cut by the terminal constraints. Unless `trace`, a function is evaluated but not traced.
     """
     regions = [statement.final]
     if target is not None:
         regions = [region & statement.final for region in regions_of(target, problem.n)]
     typed = parse_payoff(payoff, problem, final_reference(problem, horizon))
-    why_untraced = None if read else "it is only evaluated"
+    why_untraced = None if trace else "it is only evaluated"
     return Terminal(typed, problem.n, regions, Budget(effort), problem.convention.terminal, why_untraced)
 
 

@@ -24,7 +24,7 @@ from .._riccati import recursion
 from .._riccati.flow import Flow
 from .._riccati.propagator import Propagator
 from .._riccati.rollout import Rollout
-from .interface import TRUSTED, Decision, Feedback, Law, Plan, Request, Shortcut, not_affine, scale_of
+from .interface import TRUSTED, Decision, Feedback, Law, Plan, Request, Shortcut, error_scale, not_affine
 from .pinned import pinned_feedback
 from .replay import running_payoff
 from .shortcuts import BestPiece
@@ -243,5 +243,5 @@ class GeneralLaw(Law):
         running_error = np.abs(rounded(earned - quadratic.values - stretch.decay**2 * steering))
         terminal_error = remaining.weight * np.abs(rounded(costate)) @ np.abs(miss)
         parts = quadratic.running + np.abs(rounded(earned))
-        scale = scale_of(start.values, parts, quadratic.terms + float(abs(steering)))
+        scale = error_scale(start.values, parts, quadratic.terms + float(abs(steering)))
         return float(((running_error + terminal_error) / scale)[0])

@@ -3,7 +3,7 @@
 from .._envelope import Terminal
 from .._numerics.linalg import cholesky
 from .._riccati.flow import Flow
-from .._riccati.modes import unobservable_growth
+from .._riccati.modes import split_unobservable_growth
 
 
 def without_ignored_modes(flow: Flow, terminal: Terminal) -> Flow:
@@ -20,7 +20,7 @@ def without_ignored_modes(flow: Flow, terminal: Terminal) -> Flow:
         return flow
     if flow.unshifted is not None:  # The propagator is sound as it is.
         return flow
-    directions, without_growth = unobservable_growth(problem)
+    directions, without_growth = split_unobservable_growth(problem)
     if not directions.size:
         return flow
     if problem.limits is not None and problem.limits.on_state.any():

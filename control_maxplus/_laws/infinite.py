@@ -21,7 +21,7 @@ from .._numerics.progress import Progress
 from .._problem import arguments
 from .._problem.problem import COST, PAYOFF, Problem
 from .._problem.region import FEASIBLE
-from .._riccati.critical import too_small, unbounded
+from .._riccati.critical import gamma_too_small, unbounded
 from .._riccati.flow import Flow
 from .._riccati.steady import Steady
 from .interface import Decision, Feedback, Law, Plan, Request, Shortcut
@@ -43,7 +43,7 @@ def steady_state(flow: Flow) -> Steady:
         steady = flow.rough.steady
     except (FiniteEscape, ConvergenceError) as error:
         problem = flow.rough.problem
-        if isinstance(error, FiniteEscape) or (problem.convention == PAYOFF and too_small(problem)):
+        if isinstance(error, FiniteEscape) or (problem.convention == PAYOFF and gamma_too_small(problem)):
             raise unbounded(problem, math.inf) from None
         raise
     steady.solution.warn_if_inaccurate()

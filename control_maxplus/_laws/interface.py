@@ -19,7 +19,7 @@ Shortcut = Callable[[Array], tuple[Array, Array | None] | None]
 # An answer with a smaller relative error estimate needs no more digits. That is a hundredth of the error at which
 # the user is warned, and so leaves room for an estimate that is too low.
 TRUSTED = 1e-8
-# The two floors of `scale_of`, both heuristics. Larger ones hide errors in small values, and smaller ones send
+# The two floors of `error_scale`, both heuristics. Larger ones hide errors in small values, and smaller ones send
 # values that are truly zero to decimals.
 _PARTS = 1e-4  # With TRUSTED, this asks for 1e-12 of the parts, which doubles can give.
 _TERMS = 1e-22  # With TRUSTED, this asks for 1e-30 of the terms, which 38 digits can give.
@@ -179,7 +179,7 @@ def beyond_floating_point() -> UnboundedError:
     return UnboundedError("the value at x is beyond floating point; rescale the states, or the target")
 
 
-def scale_of(values: Array, parts: Array | float, terms: Array) -> Array:
+def error_scale(values: Array, parts: Array | float, terms: Array) -> Array:
     """Return the size against which an absolute error in these values is judged.
 
     That is |values|, with two floors. Where true `parts` of opposite sign cancel, such as a running cost and a

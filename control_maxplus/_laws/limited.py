@@ -30,7 +30,7 @@ from .._problem.region import Region
 from .._riccati.flow import Flow
 from .._riccati.hessian import hessian
 from .infinite import endless_cost, steady_state
-from .interface import Decision, Law, Plan, Request, Shortcut, scale_of
+from .interface import Decision, Law, Plan, Request, Shortcut, error_scale
 
 # A trajectory keeps the steps of one plan whose discount is at least this, and then plans again. The check is in
 # present values, so it vouches for those steps to 1e-9 / 1e-3.
@@ -105,7 +105,7 @@ class LimitedLaw(Law):
     def _decision(self, plans: Plans, wants_values: bool) -> Decision:
         error_estimate = plans.errors
         if wants_values:
-            scale = scale_of(plans.costs, plans.cost_terms, 0 * plans.cost_terms) + LEAST_COST
+            scale = error_scale(plans.costs, plans.cost_terms, 0 * plans.cost_terms) + LEAST_COST
             error_estimate = np.maximum(error_estimate, plans.cost_errors / scale)
         inputs = plans.inputs[:, 0].T if plans.inputs.shape[1] else None
         ends = None if self.horizon.endless else plans.final_states.T

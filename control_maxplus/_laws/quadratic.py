@@ -27,7 +27,7 @@ from .interface import (
     Plan,
     Request,
     Shortcut,
-    scale_of,
+    error_scale,
 )
 from .replay import running_payoff
 from .shortcuts import AffineShortcut
@@ -137,7 +137,7 @@ class QuadraticLaw(Law):
         value, terms, running = self._value(0)(x0)
         value_at_end = problem.discount**steps * end(states[-1:].T).values
         earned = running_payoff(problem, states, inputs) + value_at_end
-        mismatch = np.abs(rounded(earned - value)) / scale_of(rounded(value), running, terms)
+        mismatch = np.abs(rounded(earned - value)) / error_scale(rounded(value), running, terms)
         start.error_estimate = np.maximum(start.error_estimate, mismatch)
         return Plan.of(problem, states, inputs.reshape(steps, problem.m), start)
 

@@ -47,7 +47,7 @@ from .._numerics.precise import is_precise, lift, like, rounded, unit_roundoff
 from .._numerics.progress import Progress
 from .._riccati.propagator import Propagator
 from .._riccati.second_run import value_size
-from .interface import LEAST_VALUE, Decision, Request, beyond_floating_point, scale_of
+from .interface import LEAST_VALUE, Decision, Request, beyond_floating_point, error_scale
 from .value import QuadraticTerms, QuadraticValue
 
 # Where the target is out of reach, `soft` lets the final state be moved by this share of the inputs' own
@@ -290,7 +290,7 @@ class TerminalProblem:
             # Only then are the quadratic and the effort true parts of the value. A shift inflates both.
             parts = parts + np.abs(rounded(quadratic.values)) + effort
         terms = quadratic.terms + effort
-        scale = scale_of(values, parts, terms)
+        scale = error_scale(values, parts, terms)
         propagator_error = self.quadratic.error * quadratic.terms + reach_error
         # The propagator also gives the inputs, so a large constant in the payoff must not hide its error.
         propagator_scale = np.minimum(scale, terms + TINY)

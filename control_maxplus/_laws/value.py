@@ -12,7 +12,7 @@ import numpy as np
 
 from .._numerics.linalg import Array, entry_sizes, quadratic_form
 from .._numerics.precise import rounded, unit_roundoff
-from .interface import TRUSTED, Decision, beyond_floating_point, scale_of
+from .interface import TRUSTED, Decision, beyond_floating_point, error_scale
 
 # For more states than this, one eigenvalue problem that bounds every error replaces an estimate for each state.
 # The number is a heuristic for speed.
@@ -64,7 +64,7 @@ class QuadraticValue:
             return Decision(values, np.full(len(values), self._worst_error))
         values, terms, running = self(x)
         values = _finite_sum(values, constant)
-        return Decision(values, self.error * terms / scale_of(values, running, terms))
+        return Decision(values, self.error * terms / error_scale(values, running, terms))
 
 
 def _finite_sum(values: Array, constant: Array | float) -> Array:

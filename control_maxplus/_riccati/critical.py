@@ -20,7 +20,7 @@ from .._problem import arguments
 from .._problem.plant import Matrix, System
 from .._problem.problem import COST, Problem
 from .._problem.statement import payoff_statement
-from .modes import unobservable_growth, worst
+from .modes import describe_unstable_mode, split_unobservable_growth
 from .propagator import propagate
 from .second_run import SAFE_GROWTH, Units
 from .work import affordable_digits
@@ -128,7 +128,7 @@ def _critical(problem: Problem, horizon: float, terminal: Array | None, width: f
         if _all_semidefinite(-problem.Phi):  # no state earns anything, so zero inputs are best
             return 0.0
         if not problem.varies:
-            _, problem = unobservable_growth(problem.without_drift(), 1 - _CIRCLE_MARGIN)
+            _, problem = split_unobservable_growth(problem.without_drift(), 1 - _CIRCLE_MARGIN)
 
     test = _EscapeTest(problem, horizon, terminal)
     gamma = _bisect(test, width)
@@ -200,7 +200,7 @@ def _bracket(test: _EscapeTest) -> tuple[float, float]:
     return low, math.inf
 
 
-def too_small(problem: Problem) -> bool:
+def gamma_too_small(problem: Problem) -> bool:
     """Return whether the problem's gamma gives a zero payoff an infinite value on the infinite horizon."""
     critical = _critical(problem, math.inf, None, _CONFIRMED_WIDTH)
     return problem.R[0, 0] <= critical**2
@@ -217,7 +217,7 @@ def unbounded(problem: Problem, horizon: float, terminal: Array | None = None) -
     gamma = math.sqrt(problem.R[0, 0])
     critical = _critical(problem, horizon, None, _CONFIRMED_WIDTH)
     if critical == math.inf:
-        mode = None if problem.varies else worst(eigenvalues(problem.without_drift().A))
+        mode = None if problem.varies else describe_unstable_mode(eigenvalues(problem.without_drift().A))
         cause = f"the plant is unstable (its mode at {mode}), so" if mode else "on this horizon"
         return UnboundedError(
             f"the value is infinite: {cause} no gamma is large enough. Stabilise the plant, or use a "

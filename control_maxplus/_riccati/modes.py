@@ -56,7 +56,7 @@ def unobservable_modes(problem: Problem) -> Array:
     return eigenvalues(V.T @ A @ V)
 
 
-def unobservable_growth(problem: Problem, radius: float = 1.0) -> tuple[Array, Problem]:
+def split_unobservable_growth(problem: Problem, radius: float = 1.0) -> tuple[Array, Problem]:
     """Find the modes beyond `radius` that the running weights do not see, and remove their motion.
 
     Such a mode cannot change the running payoff, but it overflows F and G and it magnifies round-off.
@@ -78,7 +78,7 @@ def unobservable_growth(problem: Problem, radius: float = 1.0) -> tuple[Array, P
     return directions, replace(problem, A=problem.A - problem.A @ projector)
 
 
-def worst(modes: Array) -> str | None:
+def describe_unstable_mode(modes: Array) -> str | None:
     """Return the mode of largest modulus as text for a message, or None if all the modes are stable."""
     if not modes.size or np.abs(modes).max() < 1 - ON_THE_CIRCLE:
         return None

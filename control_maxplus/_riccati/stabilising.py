@@ -21,7 +21,7 @@ from .._numerics.linalg import TINY, Array, eigenvalues, symmetric
 from .._problem.problem import Problem
 from . import recursion
 from .limit import limit_hessian
-from .modes import ON_THE_CIRCLE, uncontrollable_modes, unobservable_modes, worst
+from .modes import ON_THE_CIRCLE, describe_unstable_mode, uncontrollable_modes, unobservable_modes
 from .propagator import Propagator, one_step
 
 ACCEPTABLE_RESIDUAL = 1e-9  # relative, after any correction
@@ -225,7 +225,7 @@ def _first_solution(problem: Problem) -> Stabilising:
 
 def _check_stabilisable(problem: Problem) -> None:
     """Raise `ConvergenceError` if no input reaches some mode that is not stable."""
-    mode = worst(uncontrollable_modes(problem))
+    mode = describe_unstable_mode(uncontrollable_modes(problem))
     if mode:
         raise ConvergenceError(
             f"there is no stabilising solution: the mode at {mode} cannot be stabilised, because no "
@@ -240,6 +240,6 @@ def _check_unit_circle(problem: Problem) -> None:
     if modes.size:
         name = problem.convention.state_weight
         raise ConvergenceError(
-            f"there is no stabilising solution: {name} does not see the mode at {worst(modes)}, on the unit "
+            f"there is no stabilising solution: {name} does not see the mode at {describe_unstable_mode(modes)}, on the unit "
             f"circle, so the best inputs leave it there. Give that mode some weight in {name}"
         )

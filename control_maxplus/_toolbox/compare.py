@@ -73,7 +73,7 @@ def compare(*args: "System | Matrix", x0: ArrayLike | None = None, **keywords: A
     horizon = arguments.whole_number(keywords.get("horizon", math.inf), "horizon", infinite=True)
     problem = statement.problem(horizon)
     terminal = terminal_of(
-        statement, problem, horizon, keywords.get("terminal_cost"), keywords.get("target"), read=False
+        statement, problem, horizon, keywords.get("terminal_cost"), keywords.get("target"), trace=False
     )
     initial_state = None if x0 is None else arguments.state(x0, problem.n, "x0")
     builder = _ComparisonBuilder(problem, horizon, terminal, initial_state)
