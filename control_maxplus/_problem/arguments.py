@@ -1,4 +1,9 @@
-"""Single arguments as people type them, turned into checked copies."""
+"""Single arguments as people type them, turned into checked copies.
+
+Each checker takes the value and the name that the user knows it by, which its error messages quote. A wrong
+shape raises `control.ControlDimension`, and anything else `ArgumentError`. The helpers at the end of the file
+go the other way: they shape results and format arrays for messages.
+"""
 
 import math
 import numbers
@@ -17,20 +22,35 @@ _MAX_BATCH = 2**31  # numbers in one argument: 17 GB
 # precision, or what a chain of double-precision products leaves.
 _SINGLE_ASYMMETRY = 1e-5
 _DOUBLE_ASYMMETRY = 1e-9
+# An entry that should be zero may hold a few round-offs of the largest entry.
+_ASYMMETRY_FLOOR = 4 * EPS
+_MAX_QUOTED_LENGTH = 60  # characters of a value in a message
+_MAX_QUOTED_BITS = 200  # 2**200 has 61 digits, and repr refuses very long integers
+_MAX_SHOWN_ENTRIES = 9  # of an array in a repr
 
 
 def real_array(value: Any, name: str, *, infinite: bool = False, copy: bool = True) -> Array:
-    """A float array of the value, free of NaN and, unless allowed, of infinities."""
+    """Return the value as an array of floats, with no NaN, and with no infinity unless `infinite` is set."""
     if type(value) is np.ndarray and value.dtype == float and value.size <= _MAX_BATCH:
         array = value.copy() if copy else value
     else:
         array = _converted(value, name, copy)
-    if np.count_nonzero(np.isfinite(array)) < array.size and (not infinite or np.isnan(array).any()):
-        raise ArgumentError(f"{name} holds NaN{'' if infinite else ' or inf'}; check how it was computed")
+    # On small arrays, counting costs less than a call of all().
+    if np.count_nonzero(np.isfinite(array)) == array.size:
+        return array
+    if not infinite:
+        raise ArgumentError(f"{name} holds NaN or inf; check how it was computed")
+    if np.isnan(array).any():
+        raise ArgumentError(f"{name} holds NaN; check how it was computed")
     return array
 
 
 def _converted(value: Any, name: str, copy: bool) -> Array:
+    """Convert a number, a nested sequence, or a dense or sparse array to an array of floats.
+
+    Complex numbers are accepted if their imaginary parts are all zero. Masked entries are refused, because NumPy
+    would silently use the numbers under the mask.
+    """
     sparse = hasattr(value, "toarray")
     size = math.prod(value.shape) if sparse or isinstance(value, np.ndarray) else 0
     if size > (MAX_NUMBERS if sparse else _MAX_BATCH):
@@ -41,6 +61,7 @@ def _converted(value: Any, name: str, copy: bool) -> Array:
         array = np.asarray(value.toarray() if sparse else value)
         if array.dtype.kind == "c" and not array.imag.any():
             array = array.real
+        # These kinds are Booleans, integers, floats, and objects such as fractions. None would become NaN.
         if value is None or array.dtype.kind not in "biufO":
             raise TypeError
         return array.astype(float, copy=copy)
@@ -68,10 +89,13 @@ def _too_large(value: Any, name: str) -> ArgumentError:
 
 
 def _abridged(value: Any) -> str:
-    if isinstance(value, int) and value.bit_length() > 200:
+    """Return the value's repr on one short line."""
+    if isinstance(value, int) and value.bit_length() > _MAX_QUOTED_BITS:
         return "an integer of over 60 digits"
     text = " ".join(repr(value).split())
-    return text if len(text) < 60 else f"{text[:57]}..."
+    if len(text) < _MAX_QUOTED_LENGTH:
+        return text
+    return text[: _MAX_QUOTED_LENGTH - len("...")] + "..."
 
 
 def number(value: Any, name: str) -> float:
@@ -89,7 +113,7 @@ def positive_number(value: Any, name: str) -> float:
 
 
 def vector(value: Any, name: str, *, infinite: bool = False) -> Array:
-    """A scalar (kept 0-d, to stand for every entry) or a flat vector."""
+    """Return a flat vector, from a row or a column too. A scalar stays 0-d, and stands for every entry."""
     array = real_array(value, name, infinite=infinite)
     if array.size == 0 or array.size != max(array.shape, default=1):
         raise ct.ControlDimension(f"{name} must be a number or a vector, not of shape {array.shape}")
@@ -97,7 +121,7 @@ def vector(value: Any, name: str, *, infinite: bool = False) -> Array:
 
 
 def sized(entries: Array, n: int, name: str) -> Array:
-    """What `vector` returned, at length n."""
+    """Return a result of `vector` at length n: repeat a scalar, and check the length of anything else."""
     if entries.ndim and len(entries) != n:
         raise ct.ControlDimension(f"{name} has {len(entries)} entries, where {n} are expected")
     return entries if entries.ndim else np.full(n, entries)
@@ -113,7 +137,7 @@ def rows(value: Any, name: str, columns: int | None = None) -> Array:
 
 
 def matrix(value: Any, name: str) -> Array:
-    """A matrix, a vector or a scalar: anything but a stack."""
+    """Return a matrix, a vector or a scalar in the shape that it has. A stack of matrices is refused."""
     array = real_array(value, name)
     if array.ndim > 2 and array.size > 1:
         raise ct.ControlDimension(
@@ -124,10 +148,16 @@ def matrix(value: Any, name: str) -> Array:
 
 
 def weight(value: Any, name: str, n: int | None = None) -> Array:
-    """A symmetric matrix. A scalar is that multiple of I, or stays 0-d where n is not known yet."""
+    """Return a symmetric n x n matrix.
+
+    A scalar stands for that multiple of the identity, and stays 0-d if n is not known yet. A matrix that is
+    symmetric up to round-off is made exactly so.
+    """
     array = matrix(value, name)
     if array.size == 1 and (array.ndim < 2 or n == 1):
-        return array.reshape(()) if n is None else array.item() * np.eye(n)
+        if n is None:
+            return array.reshape(())
+        return array.item() * np.eye(n)
     size = len(array) if n is None else n
     if array.shape != (size, size) or size == 0:
         hint = f"; for a diagonal matrix pass np.diag({name})" if array.ndim == 1 else ""
@@ -136,12 +166,19 @@ def weight(value: Any, name: str, n: int | None = None) -> Array:
         )
     if not np.count_nonzero(array != array.T):
         return array
-    precision = _SINGLE_ASYMMETRY if getattr(value, "dtype", None) == np.float32 else _DOUBLE_ASYMMETRY
-    root, entries = np.sqrt(np.abs(array.diagonal())), np.abs(array)
-    allowed = precision * np.maximum(np.outer(root, root), entries) + 4 * EPS * entries.max()
-    if (np.abs(array - array.T) > allowed).any():
+    was_single = getattr(value, "dtype", None) == np.float32
+    if not _is_nearly_symmetric(array, _SINGLE_ASYMMETRY if was_single else _DOUBLE_ASYMMETRY):
         raise ArgumentError(f"{name} must be symmetric; ({name} + {name}.T) / 2 has the same quadratic form")
     return symmetric(array)
+
+
+def _is_nearly_symmetric(W: Array, tolerance: float) -> bool:
+    """Compare each W[i, j] - W[j, i] with the larger of |W[i, j]| and sqrt|W[i, i] W[j, j]|, which share its units."""
+    magnitudes = np.abs(W)
+    root_diagonal = np.sqrt(magnitudes.diagonal())
+    scale = np.maximum(np.outer(root_diagonal, root_diagonal), magnitudes)
+    allowed = tolerance * scale + _ASYMMETRY_FLOOR * magnitudes.max()
+    return not (np.abs(W - W.T) > allowed).any()
 
 
 def whole_number(value: Any, name: str, *, infinite: bool = False) -> Any:
@@ -162,7 +199,7 @@ def whole_number(value: Any, name: str, *, infinite: bool = False) -> Any:
 
 
 def basis(space: Any, M: Any, n: int | None) -> tuple[int, Array | None]:
-    """The space's number, and M if one was given."""
+    """Check the choice of max-plus basis. Return the number of the space, and its Hessian M if one was given."""
     if isinstance(space, bool) or not isinstance(space, numbers.Real) or space not in (1, 2, 3):
         raise ArgumentError(
             f"space must be 1 (convex payoffs), 2 (semiconvex) or 3 (any), not {_abridged(space)}"
@@ -175,7 +212,11 @@ def basis(space: Any, M: Any, n: int | None) -> tuple[int, Array | None]:
 
 
 def states(value: Any, n: int | None, name: str = "x") -> tuple[Array, tuple[int, ...]]:
-    """States as the columns of a matrix that must not be written to, and the shape of the batch."""
+    """Return states as the columns of a matrix, and the shape of the batch.
+
+    `value` has shape (n, *batch). For a plant of one state, a flat vector is a batch too. The matrix may share
+    memory with the user's array, so it must not be written to.
+    """
     array = real_array(value, name, copy=False)
     if array.ndim == 0 or (n == 1 and array.ndim == 1 and len(array) != 1):
         array = array[None]
@@ -196,6 +237,7 @@ def state(value: Any, n: int, name: str) -> Array:
 
 
 def effort(value: Any) -> float:
+    """Check `effort`, the factor on the work that a search may do."""
     result = value if isinstance(value, float) else number(value, "effort")
     if not 0.1 <= result <= 1000:
         raise ArgumentError(f"effort must be from 0.1 to 1000, not {result:g}; the default is 1")
@@ -218,10 +260,10 @@ def length(entries: Array) -> int | None:
 
 
 def brief(value: Any, digits: int = 6) -> str:
-    """An array for a repr: its entries if they are few, or else its shape."""
+    """Format an array for a repr: its entries on one line if they are few, or else its shape."""
     array = np.asarray(value)
-    if array.size > 9:
-        return f"<{' x '.join(map(str, array.shape))}>"
-    return " ".join(
-        np.array2string(array, separator=", ", formatter={"float": f"{{:.{digits}g}}".format}).split()
-    )
+    if array.size > _MAX_SHOWN_ENTRIES:
+        shape = " x ".join(map(str, array.shape))
+        return f"<{shape}>"
+    text = np.array2string(array, separator=", ", formatter={"float": lambda entry: f"{entry:.{digits}g}"})
+    return " ".join(text.split())

@@ -11,11 +11,11 @@ from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array
 from . import arguments
 from .problem import Signals
-from .varying import Series, Varying
+from .varying import Varying, value_at_start
 
 Matrix: TypeAlias = "ArrayLike | Varying"
 System: TypeAlias = "ct.StateSpace | tuple[Matrix, Matrix] | list[Matrix] | Varying"
-Plant = tuple[Array, Array, Signals | None]
+Plant = tuple[Array, Array, Signals | None]  # A, B, and the rest of a StateSpace if there was one
 _SAME_DT = 1e-9  # relative: sampling times that were computed in two ways
 
 
@@ -23,18 +23,20 @@ def is_pair(value: Any) -> bool:
     """Whether this is (A, B), as opposed to a 2 x 2 matrix typed as two rows."""
     if not isinstance(value, tuple | list) or len(value) != 2:
         return False
-    return not all(np.iterable(row) and len(row) == 2 and not np.iterable(row[0]) for row in value)  # type: ignore[index, arg-type]
+    return not (_is_row_of_two(value[0]) and _is_row_of_two(value[1]))
+
+
+def _is_row_of_two(row: Any) -> bool:
+    if not np.iterable(row):
+        return False
+    entries: Any = row
+    return len(entries) == 2 and not np.iterable(entries[0])
 
 
 def is_system(value: Any) -> bool:
     """Whether the first argument of a design call is the whole plant, and not A alone."""
     if isinstance(value, Varying):
-        value = (
-            Series("sys", None, False, value.values, _as_it_is).take(0, 1)
-            if callable(value.values)
-            else value.values
-        )
-        value = value[0]
+        value = value_at_start(value, "sys", _as_it_is)
     return isinstance(value, ct.InputOutputSystem) or is_pair(value)
 
 
@@ -43,21 +45,18 @@ def _as_it_is(value: Any, name: str) -> Any:
 
 
 def read_system(sys: Any, name: str = "sys") -> Plant:
-    """One constant plant."""
+    """Check one constant plant, which is a discrete-time `StateSpace` or a pair (A, B).
+
+    Return A of shape (n, n), B of shape (n, m), and the system's `Signals`, which are None for a pair.
+    """
     signals = None
     if isinstance(sys, ct.StateSpace):
         if sys.isctime(strict=True):
             raise ArgumentError(
                 f"{name} is a continuous-time system; discretise it first with sys.sample(dt)"
             )
-        kinds = (
-            ("x", sys.state_index, sys.nstates),
-            ("u", sys.input_index, sys.ninputs),
-            ("y", sys.output_index, sys.noutputs),
-        )
-        labels = [_labels(*kind) for kind in kinds]
-        signals = Signals(np.array(sys.C, float), np.array(sys.D, float), sys.dt or True, *labels)
-        sys = sys.A, sys.B
+        signals = _signals(sys)
+        sys = (sys.A, sys.B)
     elif isinstance(sys, ct.TransferFunction):
         also = ", and discretise it with sys.sample(dt)" if sys.isctime(strict=True) else ""
         raise ArgumentError(
@@ -68,9 +67,18 @@ def read_system(sys: Any, name: str = "sys") -> Plant:
             f"{name} must be a discrete-time StateSpace or a pair (A, B), not {type(sys).__name__}; "
             "build one with control.ss, or with control.linearize from a nonlinear system"
         )
-    of = "" if name == "sys" else f" of {name}"
-    A = state_matrix(sys[0], f"A{of}")
-    return A, input_matrix(sys[1], f"B{of}", len(A)), signals
+    suffix = "" if name == "sys" else f" of {name}"
+    A = state_matrix(sys[0], f"A{suffix}")
+    B = input_matrix(sys[1], f"B{suffix}", len(A))
+    return A, B, signals
+
+
+def _signals(sys: ct.StateSpace) -> Signals:
+    states = _labels("x", sys.state_index, sys.nstates)
+    inputs = _labels("u", sys.input_index, sys.ninputs)
+    outputs = _labels("y", sys.output_index, sys.noutputs)
+    dt = sys.dt or True  # a system without a timebase is taken as discrete
+    return Signals(np.array(sys.C, float), np.array(sys.D, float), dt, states, inputs, outputs)
 
 
 def _labels(prefix: str, index: dict[str, int], count: int) -> list[str]:
@@ -82,6 +90,7 @@ def _labels(prefix: str, index: dict[str, int], count: int) -> list[str]:
 
 
 def state_matrix(value: Any, name: str, n: int | None = None) -> Array:
+    """Return A, which must be square, and n x n if n is given. A scalar is a plant of one state."""
     A = arguments.matrix(value, name)
     if A.size == 1:
         A = A.reshape(1, 1)
@@ -92,6 +101,7 @@ def state_matrix(value: Any, name: str, n: int | None = None) -> Array:
 
 
 def input_matrix(value: Any, name: str, n: int, m: int | None = None) -> Array:
+    """Return B, of shape (n, m). A flat vector is one column, or one row if there is only one state."""
     B = arguments.matrix(value, name)
     if B.ndim < 2:
         B = B.reshape((1, -1) if n == 1 else (-1, 1))
@@ -103,6 +113,7 @@ def input_matrix(value: Any, name: str, n: int, m: int | None = None) -> Array:
 
 
 def cross_weight(value: Any, name: str, shape: tuple[int, int]) -> Array:
+    """Return N, of shape (states, inputs). A scalar must be zero, unless N is square: then it multiplies I."""
     if value is None:
         return np.zeros(shape)
     N = arguments.matrix(value, name)
@@ -123,20 +134,22 @@ class LikeTheFirst:
 
     def __call__(self, sys: Any, name: str) -> Plant:
         plant = read_system(sys, name)
-        (_, B, signals), (_, first_B, first_signals) = plant, self.first
-        shapes = [
-            (one.shape, None if of is None else len(of.C))
-            for one, of in ((B, signals), (first_B, first_signals))
-        ]
-        if shapes[0] != shapes[1]:
+        if _dimensions(plant) != _dimensions(self.first):
             raise ct.ControlDimension(f"{name} must have as many states, inputs and outputs as at step 0")
-        if (
-            signals is not None
-            and first_signals is not None
-            and not np.isclose(signals.dt, first_signals.dt, _SAME_DT, 0)
-        ):
+        _, _, signals = plant
+        _, _, first_signals = self.first
+        if signals is None or first_signals is None:
+            return plant
+        if not np.isclose(signals.dt, first_signals.dt, rtol=_SAME_DT, atol=0):
             raise ArgumentError(
                 f"{name} has the sampling time {signals.dt}, and at step 0 it is {first_signals.dt}; "
                 "sample every step alike"
             )
         return plant
+
+
+def _dimensions(plant: Plant) -> tuple[int, int, int | None]:
+    """Return the numbers of states, inputs and outputs. For a pair (A, B), the last is None."""
+    _, B, signals = plant
+    outputs = None if signals is None else len(signals.C)
+    return B.shape[0], B.shape[1], outputs

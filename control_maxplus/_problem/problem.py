@@ -90,7 +90,9 @@ class Problem:
 
     @property
     def n(self) -> int:
-        return self.A.shape[-1] - self.affine
+        """The number of states, without any that stays at 1."""
+        order = self.A.shape[-1]
+        return order - 1 if self.affine else order
 
     @property
     def m(self) -> int:
@@ -98,15 +100,18 @@ class Problem:
 
     @cached_property
     def varies(self) -> bool:
-        return self.A.ndim + self.B.ndim + self.Phi.ndim + self.N.ndim + self.R.ndim > 10
+        """Whether any of the matrices is a stack."""
+        return max(self.A.ndim, self.B.ndim, self.Phi.ndim, self.N.ndim, self.R.ndim) > 2
 
     @property
     def plain(self) -> bool:
-        """Whether this is the paper's kind of problem: constant, undiscounted, unlimited, about the origin."""
-        extras = (self.reference, self.input_reference, self.limits)
-        return not (self.varies or self.affine or self.discount != 1 or any(X is not None for X in extras))
+        """Whether the problem is constant, undiscounted, free of limits, and about the origin."""
+        if self.varies or self.affine or self.discount != 1:
+            return False
+        return self.reference is None and self.input_reference is None and self.limits is None
 
     def same_as(self, other: "Problem") -> bool:
+        """Whether the matrices and the convention agree. Nothing else is compared."""
         equal = all(np.array_equal(getattr(self, name), getattr(other, name)) for name in MATRICES)
         return equal and self.convention == other.convention
 
@@ -136,48 +141,73 @@ class Problem:
         return np.concatenate([x, precise.like(np.ones((1, x.shape[1])), x)]) if self.affine else x
 
     def true_inputs(self, deviations: Array, step: int) -> Array:
+        """Return the inputs, in doubles, that these columns of deviations stand for."""
         if self.input_reference is not None:
             deviations = deviations + precise.like(self.input_origin(step)[:, None], deviations)
         return precise.rounded(deviations)
 
     def with_drift(self, drift: Array) -> "Problem":
-        """The problem with a state held at 1, through which this vector, or stack of them, acts."""
+        """Return the problem in the state [x; 1], whose plant is [[A, drift], [0, 1]] and [[B], [0]].
+
+        `drift` has shape (n,) or (steps, n). The new state has no weight.
+        """
         n = self.n
-        A = np.zeros((*np.broadcast_shapes(self.A.shape[:-2], drift.shape[:-1]), n + 1, n + 1))
-        A[..., :n, n], A[..., n, n] = drift, 1
+        stack_shape = np.broadcast_shapes(self.A.shape[:-2], drift.shape[:-1])
+        A = np.zeros((*stack_shape, n + 1, n + 1))
+        A[..., :n, n] = drift
+        A[..., n, n] = 1
         A = precise.like(A, self.A)
         A[..., :n, :n] = self.A
-        B, N = (np.concatenate([X, 0 * X[..., :1, :]], axis=-2) for X in (self.B, self.N))
+        B = _with_zero_row(self.B)
+        N = _with_zero_row(self.N)
         return replace(self, A=A, B=B, Phi=padded(self.Phi, n + 1), N=N, affine=True)
 
     def without_drift(self) -> "Problem":
+        """Return the problem without the state that stays at 1."""
         if not self.affine:
             return self
         n = self.n
-        A, B, Phi, N = self.A[..., :n, :n], self.B[..., :n, :], self.Phi[..., :n, :n], self.N[..., :n, :]
-        return replace(
-            self, A=A[0] if A.ndim == 3 and (A[0] == A).all() else A, B=B, Phi=Phi, N=N, affine=False
-        )
+        A = self.A[..., :n, :n]
+        if A.ndim == 3 and (A[0] == A).all():  # only the drift varied
+            A = A[0]
+        B = self.B[..., :n, :]
+        Phi = self.Phi[..., :n, :n]
+        N = self.N[..., :n, :]
+        return replace(self, A=A, B=B, Phi=Phi, N=N, affine=False)
 
     def undiscounted(self) -> "Problem":
-        """The problem in a state that shrinks with the discount. It has the same gains and Hessians."""
+        """Return the problem in x[k] and w[k] times discount**(k/2). It has the same gains and Hessians."""
         if self.discount == 1:
             return self
         return replace(self, A=self.discount**0.5 * self.A, B=self.discount**0.5 * self.B, discount=1.0)
 
     def in_decimals(self) -> "Problem":
-        """The same problem in the current `precise.digits`."""
-        m, form = self.m, precise.lift_form(self._cost_form())
-        matrices = {"R": form[..., :m, :m], "N": -form[..., m:, :m], "Phi": -form[..., m:, m:]}
-        matrices |= {"A": precise.lift(self.A), "B": precise.lift(self.B)}
-        return replace(self, **matrices, discount=precise.lift(self.discount))  # type: ignore[arg-type]
+        """Return the same problem in the current `precise.digits`.
+
+        The weights are converted as one form, so that a cost which is semidefinite up to round-off stays so.
+        """
+        m = self.m
+        form = precise.lift_form(self._cost_form())
+        return replace(
+            self,
+            A=precise.lift(self.A),
+            B=precise.lift(self.B),
+            Phi=-form[..., m:, m:],
+            N=-form[..., m:, :m],
+            R=form[..., :m, :m],
+            discount=precise.lift(self.discount),
+        )
 
     def _cost_form(self) -> Array:
-        """W, where the running payoff is -[w; x]' W [w; x] / 2."""
-        m, stack = self.m, np.broadcast_shapes(self.Phi.shape[:-2], self.N.shape[:-2], self.R.shape[:-2])
-        form = np.empty((*stack, m + self.order, m + self.order))
-        form[..., :m, :m], form[..., m:, m:] = self.R, -self.Phi
-        form[..., m:, :m], form[..., :m, m:] = -self.N, -self.N.mT
+        """Return W = [[R, -N'], [-N, -Phi]], with which the running payoff is -[w; x]' W [w; x] / 2."""
+        m = self.m
+        size = m + self.order
+        stack_shape = np.broadcast_shapes(self.Phi.shape[:-2], self.N.shape[:-2], self.R.shape[:-2])
+        form = np.empty((*stack_shape, size, size))
+        form[..., :m, :m] = self.R
+        form[..., :m, m:] = -self.N.mT
+        form[..., m:, :m] = -self.N
+        form[..., m:, m:] = -self.Phi
         return form
 
     @cached_property
@@ -187,18 +217,21 @@ class Problem:
 
     @cached_property
     def concave(self) -> bool:
+        """Whether the running payoff of every step is concave in the state and the input together."""
         form = self._cost_form()
         return all(map(is_semidefinite, form.reshape(-1, *form.shape[-2:])))
 
     @cached_property
     def signals(self) -> Signals:
-        """The plant's signals, with the integrators among the states."""
-        n, extra = self.n - self.integrators, self.integrators
-        plant = self.plant or Signals(
-            np.eye(n), np.zeros((n, self.m)), True, _labels("x", n), _labels("u", self.m), _labels("y", n)
-        )
-        C = np.concatenate([plant.C, np.zeros((*plant.C.shape[:-1], extra))], axis=-1)
-        return replace(plant, C=C, states=plant.states + _labels("integral", extra))
+        """The plant's signals, with the integrators among the states. A bare (A, B) has its states as outputs."""
+        plant = self.plant
+        if plant is None:
+            n = self.n - self.integrators
+            D = np.zeros((n, self.m))
+            plant = Signals(np.eye(n), D, True, _labels("x", n), _labels("u", self.m), _labels("y", n))
+        integrator_columns = np.zeros((*plant.C.shape[:-1], self.integrators))
+        C = np.concatenate([plant.C, integrator_columns], axis=-1)
+        return replace(plant, C=C, states=plant.states + _labels("integral", self.integrators))
 
     @cached_property
     def running_size(self) -> Array:
@@ -210,50 +243,67 @@ class Problem:
     def weights(self) -> Array:
         """The size that each diagonal entry of a Riccati matrix can be expected to have, for the n states.
 
-        It follows a change of units as such an entry does, so it gives shifts and tolerances
-        their scale: how much Phi sees of the state, or else how dear the state is to move.
+        This heuristic changes with the units as such an entry does, so it gives shifts and tolerances their
+        scale. A state that Phi observes gets its entry of a short observability Gramian. Any other gets the
+        cost of moving it by one unit, which is estimated from a short reachability Gramian.
         """
         problem = self.without_drift()
         A, B, Phi, R = (_typical(precise.rounded(X)) for X in (problem.A, problem.B, problem.Phi, problem.R))
-        A = A / max(1.0, spectral_radius(A))
-        own = np.abs(Phi.diagonal())
-        for i in np.flatnonzero((own == 0) & Phi.any(axis=0)):
-            own[i] = (Phi[i] ** 2 / positive(own)).max()
-        seen = _gramian_diagonal(A.T, np.diag(np.sqrt(own)))
-        if seen.all():
-            return seen
-        price = positive(np.abs(R.diagonal()) + seen @ B**2)
-        return np.where(seen > 0, seen, 1 / positive(_gramian_diagonal(A, B / np.sqrt(price))))
+        A = A / max(1.0, spectral_radius(A))  # so that its powers do not grow exponentially
+        state_weight = np.abs(Phi.diagonal())
+        # An indefinite Phi can weigh a state through cross terms alone. Phi[i, j]**2 / Phi[j, j] has the units
+        # of the missing diagonal entry.
+        for i in np.flatnonzero((state_weight == 0) & Phi.any(axis=0)):
+            state_weight[i] = (Phi[i] ** 2 / positive(state_weight)).max()
+        observability = _gramian_diagonal(A.T, np.diag(np.sqrt(state_weight)))
+        if observability.all():
+            return observability
+        input_weight = positive(np.abs(R.diagonal()) + observability @ B**2)
+        reachability = _gramian_diagonal(A, B / np.sqrt(input_weight))
+        return np.where(observability > 0, observability, 1 / positive(reachability))
 
 
 def reference_defect(A: Array, B: Array, now: Array, held: Array, drift: Array, after: Array) -> Array:
     """Return A now + B held + drift - after: by how much the references miss being a motion of the plant.
 
-    The vectors are rows, with one for each step or one for all. Round-off in them counts as no miss.
+    `now` and `after` are the state references of a step and of the next, and `held` is the input reference.
+    The vectors are rows, with one for each step or one for all. The terms cancel at an equilibrium, so they are
+    summed in compensated arithmetic. A defect that one rounding of each term could explain is set to zero.
     """
     now, held, drift, after = (X[..., None] for X in (now, held, drift, after))
-    miss = compensated.add(compensated.multiply(A, now), compensated.multiply(B, held), drift, -after)[0]
-    size = np.abs(A) @ np.abs(now) + np.abs(B) @ np.abs(held) + np.abs(drift) + np.abs(after)
-    return np.where(np.abs(miss) > EPS * size, miss, 0.0)[..., 0]
+    free_motion = compensated.multiply(A, now)
+    forced_motion = compensated.multiply(B, held)
+    defect, _ = compensated.add(free_motion, forced_motion, drift, -after)
+    motion_size = np.abs(A) @ np.abs(now) + np.abs(B) @ np.abs(held)
+    size = motion_size + np.abs(drift) + np.abs(after)
+    return np.where(np.abs(defect) > EPS * size, defect, 0.0)[..., 0]
+
+
+def _with_zero_row(X: Array) -> Array:
+    """Append a row of zeros, in the arithmetic of X, to a matrix or to each matrix of a stack."""
+    return np.concatenate([X, 0 * X[..., :1, :]], axis=-2)
 
 
 def _rows(table: Array | None, steps: Any, size: int) -> Array:
+    """Return the rows of a periodic table at these steps. No table stands for zeros."""
     return np.zeros((*np.shape(steps), size)) if table is None else table[steps % len(table)]
 
 
 def _typical(X: Array) -> Array:
+    """Return a matrix as it is, or the mean magnitude of each entry over a stack."""
     return X if X.ndim == 2 else np.abs(X).mean(axis=0)
 
 
 def _gramian_diagonal(A: Array, B: Array) -> Array:
-    """Each state's entry in the reachability Gramian, over the first steps that reach it."""
-    total, block = squared_norm(B.T), B
+    """Return the diagonal of the sum of (A^k B)(A^k B)' over k, up to the first step that reaches no new state."""
+    total = squared_norm(B.T)
+    response = B
     for _ in range(len(A) - 1):
-        block = A @ block
-        step = squared_norm(block.T)
-        if not step[total == 0].any():
+        response = A @ response
+        term = squared_norm(response.T)
+        if not term[total == 0].any():
             break
-        total = total + step
+        total = total + term
     return total
 
 

@@ -1,4 +1,9 @@
-"""Data that change with the step."""
+"""Data that change with the step.
+
+`Varying` is the public wrapper, and knows nothing of the argument that it will be passed as. `Series` is the
+same data once they are checked as that argument. A series is one of three things: a period that repeats (a
+constant has period 1), a sequence whose last value holds past its end, or a function of the step.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -37,31 +42,35 @@ class Varying:
     def __init__(self, values: Sequence[Any] | Array | Callable[[int], Any], periodic: bool = False) -> None:
         self.values: Any = values
         self.periodic = bool(periodic)
-        if isinstance(values, ct.InputOutputSystem | str | dict) or not (
-            callable(values) or np.iterable(values)
-        ):
+        # A system is callable, and strings and dictionaries are iterable, but none of them is indexed by the step.
+        is_constant = isinstance(values, ct.InputOutputSystem | str | dict)
+        if is_constant or not (callable(values) or np.iterable(values)):
             raise ArgumentError(
                 f"Varying takes a sequence or a function of the step, not {type(values).__name__}; "
                 "pass a constant as it is"
             )
-        if callable(values):
-            if periodic:
-                raise ArgumentError(
-                    "a periodic Varying needs the values of one period: pass [f(k) for k in range(period)]"
-                )
-            return
-        if hasattr(
-            values, "to_numpy"
-        ):  # a table iterates over the labels of its columns, and its rows are the steps
-            values = values.to_numpy()
-        self.values = values.copy() if isinstance(values, np.ndarray) else list(values)  # type: ignore[arg-type]
-        if not len(self.values):
-            raise ArgumentError("Varying needs at least one value")
+        if not callable(values):
+            self.values = _copy_of_steps(values)
+        elif periodic:
+            raise ArgumentError(
+                "a periodic Varying needs the values of one period: pass [f(k) for k in range(period)]"
+            )
 
     def __repr__(self) -> str:
         if callable(self.values):
             return f"Varying({getattr(self.values, '__name__', 'function')})"
-        return f"Varying(<{len(self.values)} values>{', periodic=True' * self.periodic})"
+        periodic = ", periodic=True" if self.periodic else ""
+        return f"Varying(<{len(self.values)} values>{periodic})"
+
+
+def _copy_of_steps(values: Any) -> Array | list[Any]:
+    if hasattr(values, "to_numpy"):
+        # The steps of a DataFrame are its rows, but iterating over it would give the labels of its columns.
+        values = values.to_numpy()
+    steps = values.copy() if isinstance(values, np.ndarray) else list(values)
+    if not len(steps):
+        raise ArgumentError("Varying needs at least one value")
+    return steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +85,10 @@ class Series:
 
     @classmethod
     def of(cls, value: Any, name: str, read: Callable[[Any, str], Any]) -> "Series":
-        """`read(value, name)` checks the value of one step."""
+        """Check a constant or a `Varying`, where `read(value, name)` checks the value of one step.
+
+        A sequence is checked now. The values of a function are checked when they are taken.
+        """
         if not isinstance(value, Varying):
             return cls(name, [read(value, name)])
         if callable(value.values):
@@ -91,6 +103,7 @@ class Series:
         return self.periodic and len(self.values) == 1
 
     def require(self, horizon: float) -> None:
+        """Raise unless there is a value for each step of the horizon, and all of them can be held."""
         if self.periodic:
             return
         if horizon > MAX_VARYING_STEPS:
@@ -104,18 +117,23 @@ class Series:
             )
 
     def take(self, start: int, count: int) -> Any:
-        """The values of `count` steps."""
+        """Return the values of `count` steps from `start`, as a list or an array with the step first."""
         if self.function is not None:
             return [self._call(k) for k in range(start, start + count)]
         size = len(self.values)
         if self.periodic:
-            steps = (start % size + np.arange(count)) % size
+            first = start % size  # reduced first, because start may be too large for a NumPy integer
+            steps = (first + np.arange(count)) % size
         else:
-            steps = np.minimum(min(start, size) + np.arange(count), size - 1)
+            first = min(start, size)
+            steps = np.minimum(first + np.arange(count), size - 1)
         return self.values[steps] if isinstance(self.values, np.ndarray) else [self.values[k] for k in steps]
 
     def with_end(self, start: int, count: int) -> list[Any]:
-        """`take`, and the step after. A function may stop short of that one, and then its last value holds."""
+        """Return the values of `take`, and that of the step after.
+
+        A function that indexes a table of `count` entries raises a `LookupError` there. Its last value then holds.
+        """
         values = list(self.take(start, count))
         try:
             return [*values, *self.take(start + count, 1)]
@@ -133,8 +151,17 @@ class Series:
         return self.read(value, f"{self.name} at step {k}")
 
 
+def value_at_start(varying: Varying, name: str, read: Callable[[Any, str], Any]) -> Any:
+    """Return the value at step 0, checked by `read`, without looking at any other step."""
+    function = varying.values if callable(varying.values) else varying.values.__getitem__
+    return Series(name, periodic=False, function=function, read=read).take(0, 1)[0]
+
+
 def _checked_stack(values: Any, name: str, read: Callable[[Any, str], Any]) -> Array | None:
-    """A stack that is already as `read` would return it, checked at once. None for anything else."""
+    """Check all the steps in one pass, if they form an array whose entries `read` would leave as they are.
+
+    Otherwise return None. The caller then reads them one by one, so that an error names its step.
+    """
     first = read(values[0], f"{name} at step 0")
     if not isinstance(first, np.ndarray):
         return None
@@ -144,12 +171,14 @@ def _checked_stack(values: Any, name: str, read: Callable[[Any, str], Any]) -> A
         return None
     if stack.shape[1:] != first.shape:
         return None
-    weight = getattr(read, "func", None) is arguments.weight
-    return None if weight and (stack != stack.mT).any() else stack
+    must_be_symmetric = getattr(read, "func", None) is arguments.weight  # `read` may be a functools.partial
+    if must_be_symmetric and (stack != stack.mT).any():
+        return None
+    return stack
 
 
 def refuse_bare_function(value: Any, name: str) -> None:
-    """For an argument that may vary, and is not `Varying`."""
+    """Raise if an argument that may vary is a function, and is not wrapped in `Varying`."""
     if callable(value) and not isinstance(value, ct.InputOutputSystem):
         raise ArgumentError(
             f"{name} is a function. If it gives the value at each step, pass cm.Varying(function)"
@@ -157,7 +186,11 @@ def refuse_bare_function(value: Any, name: str) -> None:
 
 
 def vector_series(value: Any, name: str, size: int) -> Series | None:
-    """One vector, a series with time on the last axis, or a `Varying`."""
+    """Check a reference or a drift of `size` entries.
+
+    It may be a scalar, one vector, a `Varying`, or an array of shape (size, steps), with time on the last axis as
+    in python-control. If `size` is 1, a flat vector holds one value for each step.
+    """
     if value is None:
         return None
     read = _Vector(size)
@@ -180,18 +213,21 @@ def vector_series(value: Any, name: str, size: int) -> Series | None:
 
 
 def _name_the_step(value: Any, name: str, size: int) -> None:
+    """If the value is a time series with NaN or inf in it, raise an error that names the first such step."""
     try:
-        bad = ~np.isfinite(np.array(value, float))
+        not_finite = ~np.isfinite(np.array(value, float))
     except (TypeError, ValueError, OverflowError, MemoryError):
         return
-    if bad.any() and (bad.ndim == 2 or size == 1 < bad.size):
-        raise ArgumentError(
-            f"{name} holds NaN or inf at step {np.atleast_2d(bad).any(axis=0).argmax()}"
-        ) from None
+    is_time_series = not_finite.ndim == 2 or (size == 1 and not_finite.size > 1)
+    if is_time_series and not_finite.any():
+        step = np.atleast_2d(not_finite).any(axis=0).argmax()
+        raise ArgumentError(f"{name} holds NaN or inf at step {step}") from None
 
 
 @dataclass(frozen=True)
 class _Vector:
+    """Checks the vector of one step. It is a class because a closure would not pickle."""
+
     size: int
 
     def __call__(self, value: Any, name: str) -> Array:
