@@ -83,7 +83,10 @@ class NotAffineError(ArgumentError, AttributeError):
 
 
 class FiniteEscape(Exception):
-    """A stretch of time has an infinite value at its shift. Another shift may hold it finite."""
+    """The Riccati recursion escapes to infinity over some steps, from the terminal Hessian (the shift) in use.
+
+    This is internal, and does not prove that the problem is unbounded: another shift may keep the value finite.
+    """
 
     def __init__(self, certain: bool = False) -> None:
         super().__init__(certain)
@@ -99,12 +102,17 @@ class Unresolved(Exception):
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Issue a warning that points at the user's own line."""
-    package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, sys._getframe(), 1
-    while frame.f_back and (
-        frame.f_code.co_filename.startswith(package) or frame.f_globals.get("__name__") == "functools"
-    ):
-        frame, level = frame.f_back, level + 1
+    """Issue a warning that points at the user's own line: the first caller outside the package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back is not None:
+        in_package = frame.f_code.co_filename.startswith(package)
+        in_functools = frame.f_globals.get("__name__") == "functools"  # as for a cached_property
+        if not (in_package or in_functools):
+            break
+        frame = frame.f_back
+        level += 1
     warnings.warn(_warning_prefix.get() + message, category, stacklevel=level)
 
 

@@ -17,13 +17,26 @@ from .precise import EPS as EPS
 from .precise import Array as Array
 
 TINY = 1e-300  # added to a divisor that may be zero
+# The next three choose between routes that agree up to round-off, so they matter only for speed.
 _CACHED = 15_000  # numbers. A larger temporary gets fresh pages, which cost more than the arithmetic
+_EINSUM_SIZE = 512  # numbers. Below this, the set-up of einsum is most of its time
 _SMALL = 24  # rows. Below this, the wrappers of NumPy cost more than LAPACK itself
-_WELL_CONDITIONED = 0.5  # the least share of each row that is independent of those before it
-# Singular values of a row-normalised factor below this fraction of the largest are round-off.
+
+# The tolerances below are heuristics.
+# `narrow` may factor L L' if this share of each row's squared norm is independent of the rows before it. With a
+# smaller share, the pivots would lose digits to cancellation.
+_WELL_CONDITIONED = 0.5
+# Singular values of a row-normalised factor below this fraction of the largest, about 4500 EPS, are round-off.
+# A smaller value would invert noise, and a larger one would drop directions that are weak but real.
 RANK_TOLERANCE = 1e-12
 # A Cholesky pivot below this many round-offs of its terms is no proof that a matrix is definite.
 PIVOT_NOISE = 500
+# `_precise_narrow` drops pivots below this many round-offs of their diagonal entries. Dividing by the root of
+# one that is only noise would spoil the later columns.
+_GRAM_PIVOT_NOISE = 100
+# With a unit diagonal the norm of a matrix is at most n, so its eigenvalues have errors of order n EPS.
+# `rough_root` drops those below n times this.
+_EIGENVALUE_NOISE = 2 * EPS
 
 
 @lru_cache(maxsize=16)
@@ -40,13 +53,14 @@ def chunks(count: int, size: int) -> list[slice]:
 
 
 def symmetric(X: Array) -> Array:
+    """Return (X + X') / 2, for a matrix or a stack."""
     total = X + X.mT
     total /= 2
     return total
 
 
 def quadratic_form(P: Array, x: Array) -> Array:
-    """x'Px for each column of x."""
+    """Return x'Px for each column of x. A large batch is taken in blocks, to keep the temporary P x small."""
     if x.ndim != 2 or x.size <= _CACHED or len(x) ** 2 > _CACHED or x.dtype.kind == "O":
         return inner(x, P.dot(x))
     values = np.empty(x.shape[1])
@@ -56,8 +70,10 @@ def quadratic_form(P: Array, x: Array) -> Array:
 
 
 def inner(a: Array, b: Array) -> Array:
-    """a'b along the first axis. On short arrays, einsum's set-up would be most of the time."""
-    return np.add.reduce(a * b) if a.size < 512 or a.dtype.kind == "O" else np.einsum("i...,i...->...", a, b)
+    """Return a'b along the first axis."""
+    if a.size < _EINSUM_SIZE or a.dtype.kind == "O":
+        return np.add.reduce(a * b)
+    return np.einsum("i...,i...->...", a, b)
 
 
 def squared_norm(v: Array) -> Array:
@@ -70,10 +86,15 @@ def diagonals(X: Array) -> Array:
 
 
 def entry_sizes(P: Array) -> Array:
-    """r with |P[i, j]| <= r[i] r[j], in doubles. For a semidefinite P it is the root of the diagonal."""
-    size = np.abs(precise.rounded(P))
-    root = np.sqrt(size.diagonal())
-    return (size / (np.maximum(root, np.sqrt(size)) + TINY)).max(axis=1)
+    """Return r, in doubles, with |P[i, j]| <= r[i] r[j]. For a semidefinite P it is the root of the diagonal.
+
+    r[i] is the largest of |P[i, j]| / max(sqrt|P[j, j]|, sqrt|P[i, j]|) over j. The second term keeps it finite
+    where an indefinite P has a small diagonal entry.
+    """
+    magnitudes = np.abs(precise.rounded(P))
+    root_diagonal = np.sqrt(magnitudes.diagonal())
+    divisors = np.maximum(root_diagonal, np.sqrt(magnitudes)) + TINY
+    return (magnitudes / divisors).max(axis=1)
 
 
 def padded(P: Array, size: int) -> Array:
@@ -86,6 +107,7 @@ def padded(P: Array, size: int) -> Array:
 
 
 def solve(A: Array, B: Array) -> Array:
+    """Return X with A X = B, for one matrix of doubles. Raise `LinAlgError` if A is singular."""
     if not 0 < len(A) <= _SMALL:
         return np.linalg.solve(A, B)
     _, _, X, info = lapack.dgesv(A, B)
@@ -95,7 +117,7 @@ def solve(A: Array, B: Array) -> Array:
 
 
 def inverse(A: Array) -> Array:
-    """Applied by matrix products, this is twice as fast as a solve with 2n right-hand sides."""
+    """Return inv(A). Applied by matrix products, it is twice as fast as a solve with 2n right-hand sides."""
     return solve(A, identity(len(A)))
 
 
@@ -124,7 +146,12 @@ def inverse_root(Z: Array) -> Array | None:
 
 
 def _invert_lower(C: Array) -> Array:
-    """NumPy has no triangular inverse; by halves it is a few matrix products."""
+    """Return the inverse of a lower triangular matrix, or of each in a stack.
+
+    NumPy has no triangular inverse, so large matrices and stacks are inverted by halves:
+
+        inv([[C11, 0], [C21, C22]]) = [[X11, 0], [-X22 C21 X11, X22]],  with X11 = inv(C11), X22 = inv(C22).
+    """
     n = C.shape[-1]
     if C.dtype.kind == "O":
         return precise.invert_lower(C)
@@ -132,7 +159,9 @@ def _invert_lower(C: Array) -> Array:
         return 1 / C
     if C.ndim == 2 and n <= 2 * _SMALL:
         return lapack.dtrtri(C, lower=1)[0]
-    X, top, bottom = np.zeros(C.shape), slice(n // 2), slice(n // 2, n)
+    top = slice(n // 2)
+    bottom = slice(n // 2, n)
+    X = np.zeros(C.shape)
     X[..., top, top] = _invert_lower(C[..., top, top])
     X[..., bottom, bottom] = _invert_lower(C[..., bottom, bottom])
     X[..., bottom, top] = -X[..., bottom, bottom] @ C[..., bottom, top] @ X[..., top, top]
@@ -153,12 +182,17 @@ def spectral_radius(A: Array) -> float:
 
 
 def is_semidefinite(P: Array) -> bool:
-    """Whether P >= 0, up to round-off in its entries."""
+    """Whether P >= 0, up to round-off in its entries.
+
+    A singular P passes if it is definite once its zero rows are removed and its diagonal is raised by the
+    relative amount that `precise.SEMIDEFINITE_NOISE` allows.
+    """
     if cholesky(P) is not None:
         return True
-    used = P.any(axis=0)
-    block = P[np.ix_(used, used)]
-    return cholesky(block + np.diag(8 * len(P) * EPS * block.diagonal())) is not None
+    nonzero = P.any(axis=0)
+    block = P[np.ix_(nonzero, nonzero)]
+    shift = len(P) * precise.SEMIDEFINITE_NOISE * block.diagonal()
+    return cholesky(block + np.diag(shift)) is not None
 
 
 def positive(scale: Array) -> Array:
@@ -176,51 +210,72 @@ def semidefinite_root(P: Array) -> Array | None:
 
 
 def rough_root(P: Array) -> Array:
-    """D with D'D = P, for P >= 0. Eigenvalues at the level of round-off are dropped."""
-    root = np.sqrt(np.abs(P.diagonal()))
-    values, axes = np.linalg.eigh(P / np.outer(positive(root), positive(root)))
-    kept = values > 2 * len(P) * EPS
-    return (axes[:, kept] * np.sqrt(values[kept])).T * root
+    """Return D, of shape (rank, n), with D'D = P, for P >= 0.
+
+    P is scaled to a unit diagonal first, so that the eigenvalues which are dropped as round-off do not depend on
+    the units.
+    """
+    root_diagonal = np.sqrt(np.abs(P.diagonal()))
+    scale = positive(root_diagonal)
+    values, vectors = np.linalg.eigh(P / np.outer(scale, scale))
+    kept = values > len(P) * _EIGENVALUE_NOISE
+    scaled_root = vectors[:, kept] * np.sqrt(values[kept])
+    return scaled_root.T * root_diagonal
 
 
 def narrow(L: Array) -> Array:
-    """A factor of L L' with no more columns than rows."""
+    """Return a factor of L L' with no more columns than rows. L has shape (n, width), or is a stack of such.
+
+    If L' = Q R, then L L' = R'R, so R' is such a factor. It is found without forming L L', which would square
+    the condition number.
+    """
     n, width = L.shape[-2:]
     if width <= n:
         return L
     if L.dtype.kind == "O":
-        return _precise_narrow(L) if L.ndim == 2 else np.array([_precise_narrow(one) for one in L])
+        if L.ndim == 2:
+            return _precise_narrow(L)
+        return np.array([_precise_narrow(matrix) for matrix in L])
     if L.ndim == 2 and n <= _SMALL:
-        return (lapack.dgeqrf(L.T)[0][:n] * _upper(n)).T
-    if L.ndim == 2:  # where L L' is well conditioned its Cholesky factor is as good, and several times faster
-        G = L @ L.T
-        root = cholesky(G)
-        if root is not None and (root.diagonal() ** 2 > _WELL_CONDITIONED * G.diagonal()).all():
+        packed = lapack.dgeqrf(L.T)[0]  # R is its upper triangle
+        return (packed[:n] * _upper(n)).T
+    if L.ndim == 2:
+        # Where L L' is well conditioned, its Cholesky factor is as good and several times faster.
+        gram = L @ L.T
+        root = cholesky(gram)
+        if root is not None and (root.diagonal() ** 2 > _WELL_CONDITIONED * gram.diagonal()).all():
             return root
     return np.swapaxes(np.linalg.qr(L.mT, mode="r"), -1, -2)
 
 
 def _precise_narrow(L: Array) -> Array:
-    """With digits to spare, L L' itself is factored."""
-    G, root = L @ L.T, precise.lift(np.zeros((len(L), len(L))))
-    columns = precise.pivoted_root(G, G.diagonal(), 100 * precise.unit_roundoff(L))[0]
+    """Return a square factor of L L'. Decimals have digits to spare, so L L' itself is factored."""
+    gram = L @ L.T
+    columns, _ = precise.pivoted_root(gram, gram.diagonal(), _GRAM_PIVOT_NOISE * precise.unit_roundoff(L))
+    root = precise.lift(np.zeros(gram.shape))
     root[:, : columns.shape[1]] = columns
     return root
 
 
 def pseudo_root(Z: Array, size: Array) -> tuple[Array, Array]:
-    """Y with Y Y' a pseudo-inverse of the part of Z that is positive beyond round-off; and the rest of Z.
+    """Split a symmetric Z as C C' + remainder, where C C' is the part that is positive beyond round-off.
 
-    `size` holds, for each diagonal entry, that of the terms which were summed to give it.
+    Return Y, of shape (n, rank), with Y Y' a pseudo-inverse of C C', and the remainder. `size` holds, for each
+    diagonal entry, the size of the terms that were summed to give it. With S = diag(size),
+
+        Y = inv(S) C inv(C' inv(S) C),
+
+    which is the Moore-Penrose choice in the units where S = I.
     """
-    columns, rest = precise.pivoted_root(Z, size, PIVOT_NOISE * precise.unit_roundoff(Z))
-    scaled = columns / np.where(size > 0, size, precise.like(1.0, Z))[:, None]
+    C, remainder = precise.pivoted_root(Z, size, PIVOT_NOISE * precise.unit_roundoff(Z))
     if precise.is_precise(Z):
-        root = inverse_root(columns.T @ scaled)
-        assert root is not None
-        return scaled @ root @ root.T, rest
+        scaled = C / np.where(size > 0, size, precise.like(1.0, Z))[:, None]
+        root = inverse_root(C.T @ scaled)
+        assert root is not None  # C has full column rank
+        return scaled @ root @ root.T, remainder
+    # In doubles the same Y comes from an SVD, which does not square the condition number.
     unit = np.sqrt(positive(size))[:, None]
-    return np.linalg.pinv(columns / unit).T / unit, rest
+    return np.linalg.pinv(C / unit).T / unit, remainder
 
 
 @lru_cache(maxsize=_SMALL)
@@ -231,20 +286,31 @@ def _upper(n: int) -> Array:
 class Factor:
     """L split by its rank: ``L = scale * U @ diag(sigma) @ V.T``, with rows brought to one size.
 
-    `scale` defaults to the norms of the rows. Where L is a product whose rows may cancel to
-    round-off, pass the size that they would have had.
+    `scale` defaults to the norms of the rows. Where L is a product whose rows may cancel to round-off, pass the
+    size that they would have had.
+
+    For L of shape (n, width), U is (n, rank) and V is (width, rank), and `scale` and `sigma` are columns. The
+    columns of `null` span the null space of L, and those of `left_null` that of (L / scale)'.
     """
 
     def __init__(self, L: Array, scale: Array | None = None) -> None:
-        self.scale = positive(row_norms(L) if scale is None else scale)[:, None]
+        if scale is None:
+            scale = row_norms(L)
+        self.scale = positive(scale)[:, None]
         U, sigma, Vt = np.linalg.svd(L / self.scale)
-        self.rank = rank = int((sigma > RANK_TOLERANCE * sigma.max(initial=1.0)).sum())
-        self.U, self.sigma, self.V, self.null = U[:, :rank], sigma[:rank, None], Vt[:rank].T, Vt[rank:].T
+        # The largest singular value counts as at least 1, so that a matrix of pure round-off has rank zero.
+        threshold = RANK_TOLERANCE * sigma.max(initial=1.0)
+        rank = int((sigma > threshold).sum())
+        self.rank = rank
+        self.U = U[:, :rank]
+        self.sigma = sigma[:rank, None]
+        self.V = Vt[:rank].T
+        self.null = Vt[rank:].T
         self.left_null = U[:, rank:]
         self.dropped = float(sigma[rank:].max(initial=0.0))  # the largest singular value taken for zero
 
     def solve(self, y: Array) -> Array:
-        """The shortest v that brings L v nearest to y."""
+        """Return the shortest v that minimises |(L v - y) / scale|, for each column of y."""
         return self.V @ (self.U.T @ (y / self.scale) / self.sigma)
 
     def solve_transposed(self, v: Array) -> Array:
@@ -253,5 +319,5 @@ class Factor:
 
 
 def output_factor(C: Array, L: Array) -> Factor:
-    """The `Factor` of C L."""
+    """Return the `Factor` of C L, with each row scaled by the size that it would have without cancellation."""
     return Factor(C @ L, np.abs(C) @ row_norms(L))
