@@ -148,32 +148,67 @@ class Graph:
         Each row of C is a combination of states that the graph forms. Combinations that are multiples of each other
         share a row. A function of a few outputs of many states can then be bounded in the outputs alone.
         """
-        rows: dict[tuple[tuple[int, float], ...], int] = {}
-        nodes: list[Node] = []
-        new: dict[int, int] = {}
+        factoring = _Factoring(self)
+        return Graph(factoring.nodes, len(factoring.outputs)), factoring.output_matrix()
 
-        def row(terms: list[tuple[int, float]]) -> tuple[int, float]:
-            lead = terms[0][1]
-            key = tuple((i, factor / lead) for i, factor in terms)
-            if key not in rows:
-                nodes.append(("var", len(rows)))
-                rows[key] = len(nodes) - 1
-            return rows[key], lead
 
-        for index, node in enumerate(self.nodes):
+class _Factoring:
+    """Copies a graph, with each combination of states replaced by a multiple of one output."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.nodes: list[Node] = []
+        # The node of each output. Its key is its row of C: pairs (state, factor), with the first factor 1.
+        self.outputs: dict[tuple[tuple[int, float], ...], int] = {}
+        self._new_index: dict[int, int] = {}
+        last = len(graph.nodes) - 1
+        for index, node in enumerate(graph.nodes):
             if node[0] == "linear":
-                states = sorted(
-                    (self.nodes[i][1], factor) for i, factor in node[1] if self.nodes[i][0] == "var"
-                )
-                rest = [(new[i], factor) for i, factor in node[1] if self.nodes[i][0] != "var"]
-                nodes.append(("linear", (*([row(states)] if states else []), *rest), node[2]))
-            elif node[0] != "var" or index == len(self.nodes) - 1:
-                direct = [i for i in (index, *operands(node)) if self.nodes[i][0] == "var"]
-                new |= {i: row([(self.nodes[i][1], 1.0)])[0] for i in direct}
-                if node[0] != "var":
-                    nodes.append(renumbered(node, new))
-            new[index] = len(nodes) - 1
-        C = np.zeros((len(rows), self.n))
-        for entries, key in zip(C, rows, strict=True):
-            entries[[i for i, _ in key]] = [factor for _, factor in key]
-        return Graph(nodes, len(rows)), C
+                self._copy_sum(node)
+            elif node[0] != "var":
+                self._copy_nonlinear(node)
+            elif index == last:  # The whole function is a single state.
+                self._output([(node[1], 1.0)])
+            else:  # A state becomes part of an output where it is used.
+                continue
+            self._new_index[index] = len(self.nodes) - 1
+
+    def _output(self, combination: list[tuple[int, float]]) -> tuple[int, float]:
+        """Return an output's node and a scale, whose product is the sum over these pairs (state, factor)."""
+        scale = combination[0][1]
+        row = tuple((state, factor / scale) for state, factor in combination)
+        if row not in self.outputs:
+            self.nodes.append(("var", len(self.outputs)))
+            self.outputs[row] = len(self.nodes) - 1
+        return self.outputs[row], scale
+
+    def _copy_sum(self, node: Node) -> None:
+        """Copy a linear node, with all its states gathered into one term."""
+        combination = []
+        terms = []
+        for index, factor in node[1]:
+            term = self.graph.nodes[index]
+            if term[0] == "var":
+                combination.append((term[1], factor))
+            else:
+                terms.append((self._new_index[index], factor))
+        if combination:
+            terms.insert(0, self._output(sorted(combination)))
+        self.nodes.append(("linear", tuple(terms), node[2]))
+
+    def _copy_nonlinear(self, node: Node) -> None:
+        """Copy a nonlinear node. A state that it takes directly is an output by itself."""
+        for index in operands(node):
+            argument = self.graph.nodes[index]
+            if argument[0] == "var":
+                output, _ = self._output([(argument[1], 1.0)])
+                self._new_index[index] = output
+        self.nodes.append(renumbered(node, self._new_index))
+
+    def output_matrix(self) -> Array:
+        """Return C, with one row for each output and one column for each state."""
+        C = np.zeros((len(self.outputs), self.graph.n))
+        for i, row in enumerate(self.outputs):
+            for state, factor in row:
+                C[i, state] = factor
+        return C
