@@ -1,4 +1,9 @@
-"""The base of the payoffs, and the nodes that their arithmetic builds."""
+"""The base class of the payoffs, and the classes that their arithmetic builds.
+
+A payoff is a tree. Its leaves are constants, plain functions and the named payoffs of `_structured.py`. Its inner
+nodes include `Scaled`, for c * f + d, and `Combination`, for sums, maxima and minima. The solvers inspect the tree
+to choose a method, so arithmetic builds nodes and never hides its operands in a closure.
+"""
 
 import math
 import numbers
@@ -16,8 +21,12 @@ from .._numerics.errors import ArgumentError
 from .._numerics.linalg import Array
 from .._problem import arguments
 
-MAX_TERMS = 100_000  # in one payoff, counted as often as they occur
-_MAX_DEPTH = 150  # of nesting, well inside Python's limit on recursion
+# Repeating f = f + f doubles the terms each time, so a short loop can build a payoff that no solver would finish.
+# The limit is a heuristic, and counts a term as often as it occurs.
+MAX_TERMS = 100_000
+# The tree is walked recursively, with a few frames for each level. Python's default limit is 1000 frames.
+_MAX_DEPTH = 150
+_MAX_PIECES_SHOWN = 3  # A repr lists this many pieces, and only counts them if there are more.
 
 Function: TypeAlias = Callable[..., Any]
 
@@ -35,36 +44,42 @@ class Payoff:
     (True, 7.0)
     """
 
-    __array_ufunc__ = None  # so that a NumPy scalar on the left defers to the methods below
-    _size: int | None = None  # the number of states, where the payoff itself fixes it
-    _costly = False  # each value is itself a search
-    _untraced = False  # it holds a plain function
-    _terms = 1
-    _depth = 0
+    __array_ufunc__ = None  # A NumPy scalar on the left of an operator then defers to the methods below.
+    _size: int | None = None  # The number of states, if the payoff itself fixes it.
+    _costly = False  # Whether each value is itself the result of a search.
+    _untraced = False  # Whether the tree holds a plain function that is still to be traced.
+    _terms = 1  # The number of leaves in the tree.
+    _depth = 0  # The levels of nesting, once nested sums, maxima and minima are merged.
 
     def _values(self, x: Array) -> Array:
-        """The values at the columns of x."""
+        """Return the values, of shape (m,), at the columns of x, of shape (n, m)."""
         raise NotImplementedError
 
     def _symbolic(self, x: Any) -> Any:
-        """The value at one state of symbols."""
+        """Return the value at one state of symbols, of shape (n,). A traced function may call a payoff."""
         raise Untraceable(f"{self!r} is only ever called with numbers")
 
     def _range(self) -> tuple[float, float]:
-        """Bounds that hold at every state."""
+        """Return a lower and an upper bound that hold at every state. They need not be tight."""
         return -math.inf, math.inf
 
     def _check(self, n: int) -> None:
         """Raise `control.ControlDimension` unless this can be a function of n states."""
 
     def _inherit(self, parts: Iterable["Payoff"], deeper: Iterable[bool]) -> None:
+        """Set the attributes above from those of the parts, and refuse a tree that is too large.
+
+        `deeper` says for each part whether it lies one level of nesting below this payoff.
+        """
         self._terms = 0
-        for part, step in zip(parts, deeper, strict=False):
-            self._size = self._size or part._size
+        for part, is_deeper in zip(parts, deeper, strict=False):
+            if not self._size:
+                self._size = part._size
             self._costly |= part._costly
             self._untraced |= part._untraced
             self._terms += part._terms
-            self._depth = max(self._depth, part._depth + step)
+            depth = part._depth + 1 if is_deeper else part._depth
+            self._depth = max(self._depth, depth)
         if self._terms > MAX_TERMS or self._depth > _MAX_DEPTH:
             raise ArgumentError(
                 f"a payoff may have {MAX_TERMS:,} terms, nested {_MAX_DEPTH} deep, and this has {self._terms:,}, "
@@ -72,13 +87,15 @@ class Payoff:
             )
 
     def __call__(self, x: ArrayLike) -> float | Array:
-        """The value at one state, or at each of a batch with the states along its first axis."""
+        """Return the value at one state, or at each of a batch with the states along its first axis."""
         if is_symbolic(x):
-            self._check(len(state := np.asarray(x, object).ravel()))
+            state = np.asarray(x, object).ravel()
+            self._check(len(state))
             return self._symbolic(state.view(SymbolArray))
         columns, shape = arguments.states(x, self._size)
         self._check(len(columns))
-        return arguments.shaped(evaluate(self._values, columns, "the payoff"), shape)
+        values = evaluate(self._values, columns, "the payoff")
+        return arguments.shaped(values, shape)
 
     def __mul__(self, factor: float) -> "Payoff":
         if not _is_number(factor):
@@ -102,14 +119,18 @@ class Payoff:
         return self * (1 / divisor)
 
     def __sub__(self, other: float | Function) -> "Payoff":
-        return self + (-as_payoff(other, "the payoff") if callable(other) else -other)
+        if callable(other):
+            return self + -as_payoff(other, "the payoff")
+        return self + -other
 
     def __rsub__(self, other: float | Function) -> "Payoff":
         return -self + other
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and value.ndim == 0)
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0
+    return isinstance(value, numbers.Real)
 
 
 class Plain(Payoff):
@@ -127,11 +148,12 @@ class Plain(Payoff):
         return np.asarray(self.batch.function(x), object).item()
 
     def __repr__(self) -> str:
-        return getattr(self.batch.function, "__name__", type(self.batch.function).__name__)
+        function = self.batch.function
+        return getattr(function, "__name__", type(function).__name__)
 
 
 class Scaled(Payoff):
-    """factor * inner + offset."""
+    """The function factor * inner + offset. Nested scalings are merged, so `inner` is never a `Scaled`."""
 
     inner: Payoff
     factor: float
@@ -139,73 +161,91 @@ class Scaled(Payoff):
 
     def __init__(self, inner: Payoff, factor: float, offset: float = 0.0) -> None:
         if isinstance(inner, Scaled):
-            factor, offset = factor * inner.factor, factor * inner.offset + offset
+            offset = factor * inner.offset + offset
+            factor = factor * inner.factor
             inner = inner.inner
         self.inner = inner
         self.factor = factor
         self.offset = offset
-        self._inherit([inner], [False])
+        self._inherit([inner], deeper=[False])
 
     def _values(self, x: Array) -> Array:
-        if not self.factor:
+        if self.factor == 0:  # The inner payoff may be infinite, and 0 * inf is NaN.
             return np.full(x.shape[1], self.offset)
         return self.factor * self.inner._values(x) + self.offset
 
     def _symbolic(self, x: Any) -> Any:
-        return self.factor * self.inner._symbolic(x) + self.offset if self.factor else self.offset
+        if self.factor == 0:
+            return self.offset
+        return self.factor * self.inner._symbolic(x) + self.offset
 
     def _range(self) -> tuple[float, float]:
-        low, high = sorted(self.factor * end if self.factor else 0.0 for end in self.inner._range())
-        return low + self.offset, high + self.offset
+        ends = [self.factor * end if self.factor else 0.0 for end in self.inner._range()]
+        lower, upper = sorted(ends)
+        return lower + self.offset, upper + self.offset
 
     def _check(self, n: int) -> None:
         self.inner._check(n)
 
     def __repr__(self) -> str:
-        factor = {1: "", -1: "-"}.get(self.factor, f"{self.factor:g} * ")  # type: ignore[call-overload]
-        offset = f" {'-' if self.offset < 0 else '+'} {abs(self.offset):g}" if self.offset else ""
-        inner = f"({self.inner!r})" if factor and isinstance(self.inner, Sum) else repr(self.inner)
-        return f"{factor}{inner}{offset}"
+        text = repr(self.inner)
+        if self.factor != 1:
+            if isinstance(self.inner, Sum):
+                text = f"({text})"
+            text = f"-{text}" if self.factor == -1 else f"{self.factor:g} * {text}"
+        if self.offset:
+            sign = "-" if self.offset < 0 else "+"
+            text = f"{text} {sign} {abs(self.offset):g}"
+        return text
 
 
 class Combination(Payoff):
-    """Several payoffs, folded by one operation. Building a long one piece by piece takes linear time."""
+    """Several payoffs, combined by the ufunc `_fold`.
+
+    The constructor keeps its arguments as they are, and `pieces` merges nested combinations when it is first
+    used. A loop of f = f + g therefore takes linear time, where merging at every step would take quadratic time.
+    """
 
     _fold: np.ufunc
 
     def __init__(self, *pieces: float | Function | Iterable[float | Function]) -> None:
-        name = f"a piece of {type(self).__name__}"
         given: tuple[Any, ...] = pieces
         if len(given) == 1 and not callable(given[0]) and np.iterable(given[0]):
             given = tuple(given[0])
         if not given:
             raise ArgumentError(f"{type(self).__name__} needs at least one piece")
-        self._parts = [
-            Constant(arguments.number(one, name)) if _is_number(one) else as_payoff(one, name)
-            for one in given
-        ]
-        self._inherit(self._parts, [not self._merges(part) for part in self._parts])
+        name = f"a piece of {type(self).__name__}"
+        self._parts: list[Payoff] = []
+        for piece in given:
+            if _is_number(piece):
+                self._parts.append(Constant(arguments.number(piece, name)))
+            else:
+                self._parts.append(as_payoff(piece, name))
+        self._inherit(self._parts, deeper=[not self._merges(part) for part in self._parts])
 
     def _merges(self, part: Payoff) -> bool:
+        """Return whether a part can be replaced by its own parts."""
         return type(part) is type(self)
+
+    def _parts_of(self, part: Any) -> list[Payoff]:
+        """Return the payoffs that replace a part that merges."""
+        return part._parts
 
     @cached_property
     def pieces(self) -> tuple[Payoff, ...]:
-        """The pieces, with any of the same kind as this replaced by their own."""
+        """The pieces in their order, with any combination of the same kind replaced by its own."""
         pieces = []
-        pending = self._parts[::-1]
-        while pending:
-            part = pending.pop()
+        stack = self._parts[::-1]  # Recursion would overflow on a sum that was built term by term.
+        while stack:
+            part = stack.pop()
             if self._merges(part):
-                pending += self._opened(part)[::-1]
+                stack.extend(reversed(self._parts_of(part)))
             else:
                 pieces.append(part)
         return tuple(pieces)
 
-    def _opened(self, part: Any) -> list[Payoff]:
-        return part._parts
-
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the merged pieces, since the parts may be nested too deeply for pickle's recursion."""
         return type(self), (self.pieces,)
 
     def _values(self, x: Array) -> Array:
@@ -215,43 +255,57 @@ class Combination(Payoff):
         return values
 
     def _symbolic(self, x: Any) -> Any:
-        terms = np.empty(len(self.pieces), object)
-        terms[:] = [piece._symbolic(x) for piece in self.pieces]
-        return self._fold.reduce(terms.view(SymbolArray))
+        values = np.empty(len(self.pieces), object)
+        values[:] = [piece._symbolic(x) for piece in self.pieces]
+        return self._fold.reduce(values.view(SymbolArray))
 
     def _range(self) -> tuple[float, float]:
+        # Sums, maxima and minima increase with each piece, so they map the pieces' bounds to bounds.
         with np.errstate(invalid="ignore"):
-            low, high = self._fold.reduce([piece._range() for piece in self.pieces])
-        return float(np.fmax(low, -math.inf)), float(np.fmin(high, math.inf))
+            lower, upper = self._fold.reduce([piece._range() for piece in self.pieces])
+        # A sum may give inf - inf = NaN, which fmax and fmin replace by no bound.
+        return float(np.fmax(lower, -math.inf)), float(np.fmin(upper, math.inf))
 
     def _check(self, n: int) -> None:
         for piece in self.pieces:
             piece._check(n)
 
     def __repr__(self) -> str:
-        few = len(self.pieces) <= 3
-        return f"{type(self).__name__}({', '.join(map(repr, self.pieces)) if few else f'{len(self.pieces)} pieces'})"
+        name = type(self).__name__
+        if len(self.pieces) > _MAX_PIECES_SHOWN:
+            return f"{name}({len(self.pieces)} pieces)"
+        shown = ", ".join(map(repr, self.pieces))
+        return f"{name}({shown})"
 
 
 class Sum(Combination):
+    """The sum of several payoffs. A multiple of a sum merges too: c * (f + g) + d gives c * f and c * g + d."""
+
     _fold = np.add
 
     def _merges(self, part: Payoff) -> bool:
-        return isinstance(part.inner if isinstance(part, Scaled) else part, Sum)
+        if isinstance(part, Scaled):
+            return isinstance(part.inner, Sum)
+        return isinstance(part, Sum)
 
-    def _opened(self, part: Any) -> list[Payoff]:
+    def _parts_of(self, part: Any) -> list[Payoff]:
         if not isinstance(part, Scaled):
             return part._parts
-        scaled: list[Payoff] = [Scaled(one, part.factor) for one in part.inner._parts]  # type: ignore[attr-defined]
-        return [*scaled[:-1], Scaled(scaled[-1], 1.0, part.offset)]
+        assert isinstance(part.inner, Sum)
+        terms: list[Payoff] = [Scaled(term, part.factor) for term in part.inner._parts]
+        terms[-1] = Scaled(terms[-1], 1.0, part.offset)
+        return terms
 
     def __repr__(self) -> str:
-        if len(self.pieces) > 3:
+        if len(self.pieces) > _MAX_PIECES_SHOWN:
             return f"a sum of {len(self.pieces)} terms"
-        return " + ".join(map(repr, self.pieces)).replace("+ -", "- ")
+        text = " + ".join(map(repr, self.pieces))
+        return text.replace("+ -", "- ")
 
 
 class Constant(Payoff):
+    """The function that has the same value at every state."""
+
     def __init__(self, value: float) -> None:
         self.value = value
 
@@ -269,6 +323,7 @@ class Constant(Payoff):
 
 
 def as_payoff(function: Any, name: str) -> Payoff:
+    """Return a payoff as it is, and any other callable as a `Plain`. Error messages call it `name`."""
     if isinstance(function, Payoff):
         return function
     if not callable(function):

@@ -1,260 +1,287 @@
-"""The structure in a graph: quadratics, norms, extrema and convex regions, as the payoffs that name them."""
+"""Recognizing the structure in a graph, and returning it as the payoffs that the exact solvers take.
+
+The result of a graph is a sum. With a and b affine in the state, and f structured, its terms are matched thus:
+
+    x_i                                 Affine
+    a b, a**2                           Quadratic, by `_products.py`
+    |a|                                 a 1-norm
+    sqrt(sum of products)               a 2-norm, if the sum is a squared norm
+    max(f, ...), |f|                    Maximum
+    f**2                                Squared, if f keeps one sign
+    f on a convex set, else infinite    f + Indicator
+
+All other terms stay together in one `Expression`. An affine function is held as a row [slope, constant], and
+`index` always names a node of the graph, whose format `_expression/graph.py` gives.
+"""
 
 import math
 from collections import defaultdict
 
 import numpy as np
 
+from .._expression.builder import Terms, is_square
 from .._expression.graph import Graph
 from .._expression.intervals import overall_range
+from .._expression.tape import Node
 from .._numerics.errors import ArgumentError
-from .._numerics.linalg import EPS, Array, positive, row_norms, semidefinite_root, symmetric
+from .._numerics.linalg import Array
 from .._problem.region import Quadric, Region
 from ._base import Constant, Payoff, Scaled, Sum
+from ._products import Product, norm_rows, quadratic_payoffs
 from ._recognized import Expression, Indicator, Squared
-from ._structured import Affine, Maximum, Norm, OfOutput, Quadratic
-
-Terms = dict[int, float]
-_ROUND_OFF = 64 * EPS  # of the terms: what is left of a sum that is zero on paper
+from ._structured import Affine, Maximum, Norm, OfOutput
 
 
 def recognize(graph: Graph) -> Payoff:
-    """The same function. Whatever has no structure is left in one `Expression`."""
+    """Return the graph's function as a payoff, with as much structure as can be found."""
     try:
-        structure = _Structure(graph)
-        pieces, rest = structure.split(*structure.terms(len(graph.nodes) - 1))
-        return _sum([*pieces, Expression(structure.subgraph(rest))] if rest else pieces)
-    except (ArgumentError, RecursionError):  # too many terms, or too deep, for a structured payoff
+        recognizer = _Recognizer(graph)
+        terms, constant = recognizer.terms(len(graph.nodes) - 1)
+        pieces, unstructured = recognizer.split(terms, constant)
+        if unstructured:
+            pieces.append(Expression(recognizer.subgraph(unstructured)))
+        return _sum(pieces)
+    except (ArgumentError, RecursionError):
+        # A structured payoff cannot hold it: it is too long, too deep, or has numbers that are not finite.
         return Expression(graph)
 
 
-def _sum(pieces: list[Payoff]) -> Payoff:
-    return Sum(pieces) if len(pieces) > 1 else pieces[0] if pieces else Constant(0.0)
+class _Recognizer:
+    """Matches the nodes of one graph. A method returns None where its pattern does not fit."""
 
-
-class _Structure:
     def __init__(self, graph: Graph) -> None:
         self.nodes = graph.nodes
         self.n = graph.n
-        self._known: dict[int, Payoff | None] = {}
+        self._payoffs: dict[int, Payoff | None] = {}
 
     def terms(self, index: int) -> tuple[Terms, float]:
+        """Return the terms and the constant of a node, taken as a sum."""
         node = self.nodes[index]
-        return (dict(node[1]), node[2]) if node[0] == "linear" else ({index: 1.0}, 0.0)
+        if node[0] == "linear":
+            return dict(node[1]), node[2]
+        return {index: 1.0}, 0.0
 
     def subgraph(self, terms: Terms) -> Graph:
-        return Graph.ending_at([*self.nodes, ("linear", tuple(terms.items()), 0.0)], len(self.nodes), self.n)
-
-    def affine(self, terms: Terms, constant: float) -> Array | None:
-        """The slope, followed by the constant."""
-        row = np.zeros(self.n + 1)
-        for term, factor in terms.items():
-            if self.nodes[term][0] != "var":
-                return None
-            row[self.nodes[term][1]] = factor
-        row[-1] = constant
-        return row if math.isfinite(constant) else None
-
-    def _factors(self, term: int) -> tuple[Array, Array] | None:
-        """The two affine functions of which a node is the product."""
-        node = self.nodes[term]
-        if node[0] != "multiply" and node[::2] != ("power", 2):
-            return None
-        first = self.affine(*self.terms(node[1]))
-        second = first if node[0] == "power" else self.affine(*self.terms(node[2]))
-        return None if first is None or second is None else (first, second)
+        """Return the graph of the sum of these terms."""
+        total = ("linear", tuple(terms.items()), 0.0)
+        return Graph.ending_at([*self.nodes, total], len(self.nodes), self.n)
 
     def split(self, terms: Terms, constant: float) -> tuple[list[Payoff], Terms]:
         """Return the payoffs that the structured terms of a sum make up, and the terms that are left.
 
         Variables form one affine piece, products of affine functions form quadratics, and their absolute values
-        form a 1-norm for each sign. Every other term is recognised on its own.
+        form a 1-norm for each sign. Every other term is recognized on its own.
         """
         pieces: list[Payoff] = []
         slope = np.zeros(self.n)
         products = []
-        absolutes = defaultdict(list)
-        rest = {}
+        absolutes_by_sign = defaultdict(list)
+        unstructured = {}
         for term, factor in terms.items():
             node = self.nodes[term]
             if node[0] == "var":
                 slope[node[1]] = factor
-            elif (pair := self._factors(term)) is not None:
-                products.append((factor, *pair))
-            elif node[0] == "absolute" and (row := self.affine(*self.terms(node[1]))) is not None:
-                absolutes[math.copysign(1, factor)].append(factor * row)
+            elif (product := self._product(term, factor)) is not None:
+                products.append(product)
+            elif node[0] == "absolute" and (row := self._affine(*self.terms(node[1]))) is not None:
+                absolutes_by_sign[math.copysign(1, factor)].append(factor * row)
             elif (piece := self._nonlinear(term)) is not None:
                 pieces.append(Scaled(piece, factor))
             else:
-                rest[term] = factor
-        pieces += _quadratics(products)
-        pieces += [Scaled(_norm(1, np.array(rows)), sign) for sign, rows in absolutes.items()]
-        if not math.isfinite(constant):
-            raise ArgumentError
-        if slope.any() or constant:
-            pieces.append(Affine(slope, constant) if slope.any() else Constant(constant))
-        return pieces, rest
+                unstructured[term] = factor
 
-    def _whole(self, index: int) -> Payoff | None:
-        if index not in self._known:
-            pieces, rest = self.split(*self.terms(index))
-            self._known[index] = None if rest else _sum(pieces)
-        return self._known[index]
+        pieces += quadratic_payoffs(products)
+        for sign, rows in absolutes_by_sign.items():
+            pieces.append(Scaled(_norm(1, np.array(rows)), sign))
+        if not math.isfinite(constant):
+            raise ArgumentError("the constant of a structured payoff must be finite")
+        if slope.any():
+            pieces.append(Affine(slope, constant))
+        elif constant:
+            pieces.append(Constant(constant))
+        return pieces, unstructured
+
+    # ---- Affine and quadratic functions
+
+    def _affine(self, terms: Terms, constant: float) -> Array | None:
+        """Return a sum of variables as the row [slope, constant]."""
+        if not math.isfinite(constant):
+            return None
+        row = np.zeros(self.n + 1)
+        for term, factor in terms.items():
+            node = self.nodes[term]
+            if node[0] != "var":
+                return None
+            row[node[1]] = factor
+        row[-1] = constant
+        return row
+
+    def _product(self, index: int, weight: float) -> Product | None:
+        """Return weight times a node, as a product of two affine functions."""
+        node = self.nodes[index]
+        squared = is_square(node)
+        if not squared and node[0] != "multiply":
+            return None
+        a = self._affine(*self.terms(node[1]))
+        b = a if squared else self._affine(*self.terms(node[2]))
+        if a is None or b is None:
+            return None
+        return Product(weight, a, b, squared)
+
+    def _squared_norm(self, terms: Terms, constant: float) -> Array | None:
+        """Return rows [C, c] such that the sum is |C x + c|**2."""
+        if not terms or not 0 <= constant < math.inf:
+            return None
+        products = []
+        for term, factor in terms.items():
+            product = self._product(term, factor)
+            if product is None:
+                return None
+            products.append(product)
+        rows = norm_rows(products)
+        if rows is None or not constant:
+            return rows
+        constant_row = np.zeros(self.n + 1)
+        constant_row[-1] = constant**0.5
+        return np.vstack([rows, constant_row])
+
+    # ---- Other functions
+
+    def _structured(self, index: int) -> Payoff | None:
+        """Return a node as a payoff, if every one of its terms has structure."""
+        if index not in self._payoffs:
+            pieces, unstructured = self.split(*self.terms(index))
+            self._payoffs[index] = None if unstructured else _sum(pieces)
+        return self._payoffs[index]
 
     def _nonlinear(self, index: int) -> Payoff | None:
+        """Return a maximum, an absolute value, a root, a square or a branch as a payoff."""
         node = self.nodes[index]
-        if node[0] in ("max", "absolute"):
-            pieces = [piece for arg in node[1:] if (piece := self._whole(arg)) is not None]
-            if len(pieces) < len(node) - 1:
-                return None
-            return Maximum(pieces) if node[0] == "max" else Maximum(pieces[0], -pieces[0])
-        if node[::2] == ("power", 0.5):
-            rows = self._root(*self.terms(node[1]))
+        if node[0] == "max":
+            candidates = [self._structured(arg) for arg in node[1:]]
+            pieces = [piece for piece in candidates if piece is not None]
+            return Maximum(pieces) if len(pieces) == len(candidates) else None
+        if node[0] == "absolute":
+            inner = self._structured(node[1])
+            return None if inner is None else Maximum(inner, -inner)
+        if _is_square_root(node):
+            rows = self._squared_norm(*self.terms(node[1]))
             return None if rows is None else _norm(2, rows)
-        if node[::2] == ("power", 2):
-            return self._squared(node[1])
-        return self._restricted(*node[1:]) if node[0] == "where" else None
-
-    def _root(self, terms: Terms, constant: float) -> Array | None:
-        """Return rows [C, c] such that the sum is |C x + c|**2, or None if none are found.
-
-        Squares with positive factors give their rows directly. Other products need a root of their Hessian.
-        """
-        products = [
-            (factor, *pair) for term, factor in terms.items() if (pair := self._factors(term)) is not None
-        ]
-        if len(products) < len(terms) or not products or not 0 <= constant < math.inf:
-            return None
-        if all(first is second and factor > 0 for factor, first, second in products):
-            rows = np.array([factor**0.5 * row for factor, row, _ in products])
-        else:
-            P, centre, slope, left = _about_its_centre(products)
-            root = None if slope.any() or left else semidefinite_root(P / 2)
-            if root is None or not len(root):
-                return None
-            rows = np.column_stack([root, -root @ centre])
-        return np.vstack([rows, constant**0.5 * np.eye(self.n + 1)[-1]]) if constant else rows
-
-    def _squared(self, index: int) -> Payoff | None:
-        node = self.nodes[index]
-        inner = self._whole(index)
-        if inner is None:
-            return None
-        if node[::2] == ("power", 0.5):
-            return self._whole(node[1])
-        low, high = overall_range(self.subgraph({index: 1.0}))
-        return Squared(inner) if low >= 0 else Squared(-inner) if high <= 0 else None
-
-    def _restricted(self, condition: int, a: int, b: int) -> Payoff | None:
-        """One branch is infinite, and the other holds on a convex set."""
-        for holds, inside, other in ((True, a, b), (False, b, a)):
-            outside = self.terms(other)[1]
-            region = self._region(condition, holds) if math.isinf(outside) else None
-            if region is not None and (payoff := self._whole(inside)) is not None:
-                zero = len(self.nodes)
-                choice = ("where", condition, zero, other) if holds else ("where", condition, other, zero)
-                graph = Graph.ending_at([*self.nodes, ("linear", (), 0.0), choice], zero + 1, self.n)
-                return Sum(payoff, Indicator(graph, region, outside))
+        if is_square(node):
+            return self._square_of(node[1])
+        if node[0] == "where":
+            return self._restricted(*node[1:])
         return None
 
+    def _square_of(self, index: int) -> Payoff | None:
+        """Return the square of a structured node that keeps one sign."""
+        inner = self._structured(index)
+        if inner is None:
+            return None
+        node = self.nodes[index]
+        if _is_square_root(node):
+            return self._structured(node[1])
+        lower, upper = overall_range(self.subgraph({index: 1.0}))
+        if lower >= 0:
+            return Squared(inner)
+        if upper <= 0:
+            return Squared(-inner)
+        return None
+
+    def _restricted(self, condition: int, if_true: int, if_false: int) -> Payoff | None:
+        """Return a branch that is structured on a convex set and infinite off it, as a payoff plus an indicator."""
+        for holds, inside, outside in ((True, if_true, if_false), (False, if_false, if_true)):
+            _, outside_value = self.terms(outside)
+            if not math.isinf(outside_value):
+                continue
+            region = self._region(condition, holds)
+            if region is None:
+                continue
+            payoff = self._structured(inside)
+            if payoff is None:
+                continue
+            # The indicator's graph is the same branch, with zero in place of the finite side.
+            zero = len(self.nodes)
+            branches = (zero, outside) if holds else (outside, zero)
+            nodes = [*self.nodes, ("linear", (), 0.0), ("where", condition, *branches)]
+            graph = Graph.ending_at(nodes, len(nodes) - 1, self.n)
+            return Sum(payoff, Indicator(graph, region, outside_value))
+        return None
+
+    # ---- Convex sets
+
     def _region(self, condition: int, holds: bool) -> Region | None:
+        """Return the convex set where a condition has the truth value `holds`, with its boundary included."""
         kind, *args = self.nodes[condition]
         if kind == "not":
             return self._region(args[0], not holds)
         if kind == "and" and holds:
             return _intersection([self._region(arg, True) for arg in args])
         if kind in ("positive", "nonnegative"):
-            return self._sublevel({}, 0.0, args[0], -1.0 if holds else 1.0)
+            sign = -1.0 if holds else 1.0
+            return self._sublevel_set({}, 0.0, args[0], sign)
         return None
 
-    def _sublevel(self, terms: Terms, constant: float, index: int, factor: float) -> Region | None:
-        """Return the convex region where terms + constant + factor * node `index` <= 0, or None if none is found.
+    def _sublevel_set(self, terms: Terms, constant: float, index: int, factor: float) -> Region | None:
+        """Return the convex set where terms + constant + factor * node `index` <= 0.
 
         An affine sum gives a half-space, a maximum an intersection, and a 2-norm or a sum of squares an ellipsoid.
         """
-        more, offset = self.terms(index)
-        terms = terms | {term: terms.get(term, 0.0) + factor * own for term, own in more.items()}
-        constant += factor * offset
-        row = self.affine(terms, constant)
+        node_terms, node_constant = self.terms(index)
+        terms = dict(terms)
+        for term, inner_factor in node_terms.items():
+            terms[term] = terms.get(term, 0.0) + factor * inner_factor
+        constant += factor * node_constant
+
+        row = self._affine(terms, constant)
         if row is not None:
             return Region(faces=(row[None, :-1], -row[-1:]))
-        curved = [term for term in terms if self.nodes[term][0] != "var"]
-        node = self.nodes[curved[0]]
-        weight = terms[curved[0]]
-        if len(curved) == 1 and weight > 0 and node[0] in ("max", "absolute"):
-            del terms[curved[0]]
-            signs = (1, -1) if node[0] == "absolute" else (1,)
-            return _intersection(
-                [self._sublevel(terms, constant, arg, s * weight) for arg in node[1:] for s in signs]
-            )
+
+        nonlinear = [term for term in terms if self.nodes[term][0] != "var"]
+        node = self.nodes[nonlinear[0]]
+        weight = terms[nonlinear[0]]
+        if len(nonlinear) == 1 and weight > 0 and node[0] in ("max", "absolute"):
+            # The bound holds for a maximum if it holds for each argument, and |p| = max(p, -p).
+            del terms[nonlinear[0]]
+            weights = (weight, -weight) if node[0] == "absolute" else (weight,)
+            regions = [self._sublevel_set(terms, constant, arg, w) for arg in node[1:] for w in weights]
+            return _intersection(regions)
+
         if not -math.inf < constant < 0:
             return None
-        if len(terms) == 1 and weight > 0 and node[::2] == ("power", 0.5):
-            rows = self._root(*self.terms(node[1]))
+        if len(terms) == 1 and weight > 0 and _is_square_root(node):  # weight |C x + c| <= -constant
+            rows = self._squared_norm(*self.terms(node[1]))
             radius = -constant / weight
-        else:
-            rows = self._root(terms, 0.0)
+        else:  # |C x + c|**2 <= -constant
+            rows = self._squared_norm(terms, 0.0)
             radius = (-constant) ** 0.5
-        return None if rows is None else Region(balls=(Quadric(rows[:, :-1], -rows[:, -1], radius),))
-
-
-def _intersection(regions: list[Region | None]) -> Region | None:
-    total = Region()
-    for region in regions:
-        if region is None:
+        if rows is None:
             return None
-        total &= region
-    return total
+        return Region(balls=(Quadric(rows[:, :-1], -rows[:, -1], radius),))
+
+
+def _is_square_root(node: Node) -> bool:
+    return node[0] == "power" and node[2] == 0.5
+
+
+def _sum(pieces: list[Payoff]) -> Payoff:
+    if not pieces:
+        return Constant(0.0)
+    if len(pieces) == 1:
+        return pieces[0]
+    return Sum(pieces)
 
 
 def _norm(order: int, rows: Array) -> Payoff:
-    return OfOutput(rows[:, :-1], Norm(order, -rows[:, -1]))
+    """Return the norm of C x + c, for rows [C, c]."""
+    return OfOutput(rows[:, :-1], Norm(order, center=-rows[:, -1]))
 
 
-def _quadratics(products: list[tuple[float, Array, Array]]) -> list[Payoff]:
-    """Squares keep their own centres: multiplying out would cancel."""
-    pieces: list[Payoff] = []
-    if all(first is second for _, first, second in products):
-        for sign in (1, -1):
-            rows = np.array([abs(factor) ** 0.5 * row for factor, row, _ in products if sign * factor > 0])
-            if len(rows):
-                pieces.append(OfOutput(rows[:, :-1], Quadratic(2 * sign, -rows[:, -1])))
-        return pieces
-    P, centre, slope, constant = _about_its_centre(products)
-    return [
-        Quadratic(P, centre),
-        *([Affine(slope, constant - slope @ centre)] if slope.any() or constant else []),
-    ]
-
-
-def _about_its_centre(products: list[tuple[float, Array, Array]]) -> tuple[Array, Array, Array, float]:
-    """Expand the sum of w a(x) b(x), over the products (w, a, b), about a centre c.
-
-    Returns P, c, g and k such that the sum is (x - c)' P (x - c) / 2 + g' (x - c) + k, which holds for any c.
-    To avoid cancellation, c is where the affine factors come nearest to vanishing. It is taken from factors of
-    a single state where possible, and then corrected by least squares at most twice.
-    """
-    weights, first, second = map(np.array, zip(*products, strict=True))
-    rows = np.vstack([first, second])
-    C = rows[:, :-1]
-    offsets = rows[:, -1]
-    centre = np.zeros(C.shape[1])
-    alone = np.count_nonzero(C, axis=1) == 1
-    centre[C[alone].nonzero()[1]] = -offsets[alone] / C[alone].sum(axis=1)
-    for _ in range(2):
-        miss = C @ centre + offsets
-        miss[np.abs(miss) <= _ROUND_OFF * (np.abs(C) @ np.abs(centre) + np.abs(offsets))] = 0
-        if not miss.any():
-            break
-        lengths = positive(row_norms(C))
-        centre = centre - np.linalg.lstsq(C / lengths[:, None], miss / lengths, rcond=None)[0]
-    else:
-        miss = C @ centre + offsets
-    (a, b) = np.split(miss, 2)
-    (A, B) = np.split(C, 2)
-    return (
-        2 * symmetric(A.T @ (weights[:, None] * B)),
-        centre,
-        (weights * a) @ B + (weights * b) @ A,
-        weights @ (a * b),
-    )
+def _intersection(regions: list[Region | None]) -> Region | None:
+    """Return the intersection of the regions, or None if one of them is None."""
+    intersection = Region()
+    for region in regions:
+        if region is None:
+            return None
+        intersection &= region
+    return intersection

@@ -1,9 +1,7 @@
-"""Payoffs that only the tracing of a function builds."""
+"""The payoffs that `_recognition.py` builds from a traced function, and that users cannot name."""
 
 import math
 from typing import Any
-
-import numpy as np
 
 from .._expression.graph import Graph
 from .._expression.intervals import overall_range
@@ -22,7 +20,7 @@ class Expression(Payoff):
     def _values(self, x: Array) -> Array:
         return self.graph(x)
 
-    _symbolic = _values
+    _symbolic = _values  # A graph can be evaluated on symbols too.
 
     def _range(self) -> tuple[float, float]:
         return overall_range(self.graph)
@@ -33,7 +31,7 @@ class Squared(Payoff):
 
     def __init__(self, inner: Payoff) -> None:
         self.inner = inner
-        self._inherit([inner], [True])
+        self._inherit([inner], deeper=[True])
 
     def _values(self, x: Array) -> Array:
         return self.inner._values(x) ** 2
@@ -46,7 +44,10 @@ class Squared(Payoff):
 
 
 class Indicator(Expression):
-    """Zero on a convex region, and infinite off it."""
+    """Zero on a convex region, and `outside`, which is inf or -inf, off it.
+
+    The solvers use `region`, which is closed. Values come from `graph`, which keeps a strict inequality strict.
+    """
 
     def __init__(self, graph: Graph, region: Region, outside: float) -> None:
         super().__init__(graph)
@@ -54,4 +55,6 @@ class Indicator(Expression):
         self.outside = outside
 
     def _range(self) -> tuple[float, float]:
-        return float(np.minimum(0, self.outside)), float(np.maximum(0, self.outside))
+        if self.outside > 0:
+            return 0.0, math.inf
+        return -math.inf, 0.0

@@ -1,4 +1,8 @@
-"""The payoffs that users build by name."""
+"""The payoffs that users build by name. `Payoff` describes the private methods that each one supplies.
+
+A scalar given for a vector or a matrix is kept as an array with no axes. Such a payoff fits any number of
+states, and its `_size` is None.
+"""
 
 import hashlib
 import math
@@ -14,8 +18,15 @@ from .._numerics.linalg import Array, is_semidefinite, quadratic_form
 from .._problem import arguments
 from ._base import Combination, Function, Payoff, as_payoff
 
-# Equal matrices are held once: a thousand pieces with one P then cost one matrix and one solve.
 _hessians: weakref.WeakValueDictionary[bytes, Array] = weakref.WeakValueDictionary()
+
+
+def _shared_hessian(P: Array) -> Array:
+    """Return the one read-only array with P's entries, so that many pieces with one P cost one matrix and solve."""
+    P.flags.writeable = False
+    contents = bytes([P.ndim]) + P.tobytes()  # The first byte tells a scalar from a 1 x 1 matrix.
+    key = hashlib.sha256(contents).digest()
+    return _hessians.setdefault(key, P)
 
 
 class Quadratic(Payoff):
@@ -38,11 +49,9 @@ class Quadratic(Payoff):
     """
 
     def __init__(self, P: ArrayLike, center: ArrayLike = 0) -> None:
-        P = arguments.weight(P, "P")
-        P.flags.writeable = False
-        self.P = _hessians.setdefault(hashlib.sha256(bytes([P.ndim]) + P.tobytes()).digest(), P)
+        self.P = _shared_hessian(arguments.weight(P, "P"))
         self.center = arguments.vector(center, "center")
-        self._size = len(P) if P.ndim else arguments.length(self.center)
+        self._size = len(self.P) if self.P.ndim else arguments.length(self.center)
         if self._size:
             self._check(self._size)
 
@@ -52,16 +61,23 @@ class Quadratic(Payoff):
         arguments.sized(self.center, n, "Quadratic's center")
 
     def _values(self, x: Array) -> Array:
-        miss = x - self.center.reshape(-1, 1)
-        return (quadratic_form(self.P, miss) if self.P.ndim else self.P * (miss * miss).sum(axis=0)) / 2
+        deviation = x - self.center.reshape(-1, 1)
+        if self.P.ndim == 0:
+            squared_distance = (deviation * deviation).sum(axis=0)
+            return self.P * squared_distance / 2
+        return quadratic_form(self.P, deviation) / 2
 
     def _symbolic(self, x: Any) -> Any:
-        miss = x - self.center
-        return (miss @ (self.P @ miss) if self.P.ndim else self.P.item() * (miss @ miss)) / 2
+        deviation = x - self.center
+        if self.P.ndim == 0:
+            return self.P.item() * (deviation @ deviation) / 2
+        return deviation @ (self.P @ deviation) / 2
 
     def _range(self) -> tuple[float, float]:
         P = np.atleast_2d(self.P)
-        return 0.0 if is_semidefinite(P) else -math.inf, 0.0 if is_semidefinite(-P) else math.inf
+        lower = 0.0 if is_semidefinite(P) else -math.inf
+        upper = 0.0 if is_semidefinite(-P) else math.inf
+        return lower, upper
 
     def __repr__(self) -> str:
         return f"Quadratic({arguments.brief(self.P)}, center={arguments.brief(self.center)})"
@@ -93,7 +109,8 @@ class Affine(Payoff):
         arguments.sized(self.slope, n, "Affine's slope")
 
     def _values(self, x: Array) -> Array:
-        return arguments.sized(self.slope, len(x), "slope") @ x + self.offset
+        slope = arguments.sized(self.slope, len(x), "slope")
+        return slope @ x + self.offset
 
     _symbolic = _values
 
@@ -129,7 +146,8 @@ class Norm(Payoff):
         arguments.sized(self.center, n, "Norm's center")
 
     def _values(self, x: Array) -> Array:
-        return np.linalg.norm(x - self.center.reshape(-1, 1), self.ord, axis=0)
+        deviation = x - self.center.reshape(-1, 1)
+        return np.linalg.norm(deviation, self.ord, axis=0)
 
     def _symbolic(self, x: Any) -> Any:
         return np.linalg.norm(x - self.center, self.ord)
@@ -196,10 +214,14 @@ class OfOutput(Payoff):
 
     def __init__(self, C: ArrayLike, f: Function | ArrayLike) -> None:
         self.C = arguments.rows(C, "C")
-        self.f = as_payoff(f if callable(f) else Quadratic(arguments.weight(f, "f", len(self.C))), "f")
-        self.f._check(len(self.C))
-        self._size = self.C.shape[1]
-        self._inherit([self.f], [True])
+        output_count, state_count = self.C.shape
+        if callable(f):
+            self.f = as_payoff(f, "f")
+        else:
+            self.f = Quadratic(arguments.weight(f, "f", output_count))
+        self.f._check(output_count)
+        self._size = state_count
+        self._inherit([self.f], deeper=[True])
 
     def _check(self, n: int) -> None:
         if self._size != n:
@@ -209,11 +231,11 @@ class OfOutput(Payoff):
         return self.f._values(self.C @ x)
 
     def _symbolic(self, x: Any) -> Any:
-        terms = (
-            sum(factor * x[i] for i, factor in zip(row.nonzero()[0], row[row != 0], strict=True))
-            for row in self.C
-        )
-        return self.f._symbolic(np.fromiter(terms, object).view(type(x)))
+        # C @ x would also record a product for every zero in C.
+        outputs = np.empty(len(self.C), object)
+        for i, row in enumerate(self.C):
+            outputs[i] = sum(row[j] * x[j] for j in np.flatnonzero(row))
+        return self.f._symbolic(outputs.view(type(x)))
 
     def _range(self) -> tuple[float, float]:
         return self.f._range()
@@ -241,8 +263,8 @@ class Opaque(Payoff):
 
     def __init__(self, f: Function) -> None:
         self.f = as_payoff(f, "f")
-        self._inherit([self.f], [True])
-        self._untraced = False
+        self._inherit([self.f], deeper=[True])
+        self._untraced = False  # The tracer then leaves it alone.
 
     def _check(self, n: int) -> None:
         self.f._check(n)

@@ -1,4 +1,10 @@
-"""Tracing the plain functions in a payoff, and making sure that each still means what was traced."""
+"""Tracing the plain functions in a payoff, and checking that each still is what was traced.
+
+An answer is computed from a function's graph, and so is right only while the two agree. They may differ from the
+start, if the function tests the type of its argument, or later, if a variable in its closure changes. So they are
+compared at probe states after tracing, and `Tracer` offers two further checks: `is_current` before an answer is
+computed, and `holds_at` on the states that it ends in. Comparing values samples the function, and proves nothing.
+"""
 
 from dataclasses import dataclass
 
@@ -14,32 +20,41 @@ from ._base import Combination, Payoff, Plain, Scaled
 from ._recognition import recognize
 from ._structured import OfOutput, Opaque
 
-# A function of up to this many operations is traced again before every answer; a longer one is only sampled.
+# A function of up to this many operations is traced again before every answer, and a longer one is only sampled.
+# It is a heuristic. A larger one slows each answer, and a smaller one misses more changes away from the probes.
 _MAX_RETRACED_NODES = 2000
+
+DISAGREES = (
+    "its formula and its values differ: "
+    "leave out tests of type, random numbers and points where it is undefined"
+)
 
 
 @dataclass(eq=False)
 class TracedFunction:
+    """A plain function of y = outputs @ x, with its trace and its graph."""
+
     function: BatchFunction
-    outputs: Array | None  # the matrix through which it sees the state
+    outputs: Array | None  # None if y is the state itself
     trace: Trace
     graph: Graph
-    probes: Array
+    probes: Array  # values of y, as columns, at which the function is defined
 
     def holds_at(self, y: Array) -> bool:
-        """Whether the function and its graph agree at these arguments."""
+        """Return whether the function and its graph agree at the columns of y. An exception counts as no."""
         try:
             with probing_context():
-                values = [self.graph(y[:, 0])] if y.shape[1] == 1 else self.graph(y)
-                return all(
-                    self.function.agrees(*pair, self.graph.largest_term)
-                    for pair in zip(y.T, values, strict=True)
-                )
+                # For a single point, the graph runs on scalars instead of arrays of length one.
+                graph_values = [self.graph(y[:, 0])] if y.shape[1] == 1 else self.graph(y)
+                for point, value in zip(y.T, graph_values, strict=True):
+                    if not self.function.agrees(point, value, self.graph.largest_term):
+                        return False
         except Exception:
             return False
+        return True
 
     def is_current(self) -> bool:
-        """Whether the function is as it was, whatever it has in its closure."""
+        """Return whether the function still does what it did when it was traced."""
         if len(self.trace.nodes) > _MAX_RETRACED_NODES:
             return self.holds_at(self.probes)
         try:
@@ -49,52 +64,67 @@ class TracedFunction:
 
 
 class Tracer:
-    """Replaces each plain function by its structure, or else marks it as opaque."""
+    """Replaces each plain function in a payoff by its structure, or else marks it as opaque.
+
+    If `refusal` is given, nothing is traced, and that text is recorded as the obstacle for each function.
+    """
 
     def __init__(self, refusal: str | None = None) -> None:
         self.traced_functions: list[TracedFunction] = []
-        self.obstacles: list[str] = []  # what kept each of the others from being traced
+        self.obstacles: list[str] = []  # for each function that was not traced, the reason
         self._refusal = refusal
 
     def traced(self, payoff: Payoff, probes: Array, outputs: Array | None = None) -> Payoff:
-        """`probes` are states at which the function is known to be defined."""
+        """Return the payoff with each of its plain functions replaced.
+
+        The payoff's argument is ``outputs @ x``, or the state x if `outputs` is None. The columns of `probes`
+        are values of that argument at which the payoff is known to be defined.
+        """
         if not payoff._untraced:
             return payoff
         if isinstance(payoff, Scaled):
-            return Scaled(self.traced(payoff.inner, probes, outputs), payoff.factor, payoff.offset)
+            inner = self.traced(payoff.inner, probes, outputs)
+            return Scaled(inner, payoff.factor, payoff.offset)
         if isinstance(payoff, Combination):
-            return type(payoff)([self.traced(piece, probes, outputs) for piece in payoff.pieces])
+            pieces = [self.traced(piece, probes, outputs) for piece in payoff.pieces]
+            return type(payoff)(pieces)
         if isinstance(payoff, OfOutput):
             C = payoff.C
-            return OfOutput(C, self.traced(payoff.f, C @ probes, C if outputs is None else C @ outputs))
+            inner_outputs = C if outputs is None else C @ outputs
+            return OfOutput(C, self.traced(payoff.f, C @ probes, inner_outputs))
+
         assert isinstance(payoff, Plain)
         try:
-            return self._function(payoff.batch, probes, outputs)
-        except Exception as error:  # tracing must never fail a call that a search could answer
-            self.obstacles.append(
-                str(error) if isinstance(error, Untraceable) else f"tracing it raised {error!r}"
-            )
-            return Opaque(payoff)
+            return self._structure_of(payoff.batch, probes, outputs)
+        except Untraceable as error:
+            self.obstacles.append(str(error))
+        except Exception as error:  # Tracing must never fail a call that a search could answer.
+            self.obstacles.append(f"tracing it raised {error!r}")
+        return Opaque(payoff)
 
-    def _function(self, function: BatchFunction, probes: Array, outputs: Array | None) -> Payoff:
+    def _structure_of(self, function: BatchFunction, probes: Array, outputs: Array | None) -> Payoff:
+        """Trace one function, check its graph at the probes, and return the payoff recognized in it."""
         if self._refusal:
             raise Untraceable(self._refusal)
-        record = trace(function.function, len(probes))
-        traced = TracedFunction(function, outputs, record, graph_of(record, len(probes)), probes)
+        n = len(probes)
+        operations = trace(function.function, n)
+        graph = graph_of(operations, n)
+        traced = TracedFunction(function, outputs, operations, graph, probes)
         if not traced.holds_at(probes):
             raise Untraceable(DISAGREES)
         with np.errstate(all="ignore"):
-            payoff = recognize(traced.graph)
+            payoff = recognize(graph)
         self.traced_functions.append(traced)
         return payoff
 
     def is_current(self) -> bool:
+        """Return whether every traced function still does what it did when it was traced."""
         return all(traced.is_current() for traced in self.traced_functions)
 
     def holds_at(self, ends: Array) -> bool:
-        return all(
-            one.holds_at(ends if one.outputs is None else one.outputs @ ends) for one in self.traced_functions
-        )
-
-
-DISAGREES = "its formula and its values differ: leave out tests of type, random numbers and points where it is undefined"
+        """Return whether every traced function agrees with its graph at the final states, the columns of `ends`."""
+        for traced in self.traced_functions:
+            y = ends if traced.outputs is None else traced.outputs @ ends
+            if not traced.holds_at(y):
+                return False
+        return True

@@ -1,4 +1,8 @@
-"""The targets that users build by name."""
+"""The targets that users build by name: convex sets in which the final state must lie.
+
+A target checks its own arguments when it is built. It learns the number of states only when a problem is posed,
+and `_region` then gives it in the solvers' form: linear equalities and inequalities, and balls |C x - c| <= r.
+"""
 
 from typing import Any
 
@@ -24,11 +28,13 @@ class Target:
     """
 
     def _region(self, n: int) -> Region:
-        """The set as the solvers take it, checked against the number of states."""
+        """Return the set as the solvers take it. Raise `control.ControlDimension` unless it fits n states."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(map(arguments.brief, vars(self).values()))})"
+        # The attributes of each target are its constructor's arguments, in their order.
+        shown = ", ".join(arguments.brief(value) for value in vars(self).values())
+        return f"{type(self).__name__}({shown})"
 
 
 class Point(Target):
@@ -76,12 +82,15 @@ class Box(Target):
         self.upper = arguments.vector(without_none(upper, np.inf), "upper", infinite=True)
         if self.lower.ndim:
             arguments.sized(self.upper, len(self.lower), "upper")
-        if ((self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)).any():
+        crossed = self.lower > self.upper
+        unreachable = (self.lower == np.inf) | (self.upper == -np.inf)
+        if crossed.any() or unreachable.any():
             raise ArgumentError("the Box is empty: every entry of lower must be at most that of upper")
 
     def _region(self, n: int) -> Region:
         lower = arguments.sized(self.lower, n, "the target's lower")
-        return slabs(np.eye(n), lower, arguments.sized(self.upper, n, "the target's upper"))
+        upper = arguments.sized(self.upper, n, "the target's upper")
+        return slabs(np.eye(n), lower, upper)
 
 
 class Ball(Target):
@@ -110,11 +119,9 @@ class Ball(Target):
 
     def _region(self, n: int) -> Region:
         center = arguments.sized(self.center, n, "the target's center")
-        return (
-            Region(balls=(Quadric(np.eye(n), center, self.radius),))
-            if self.radius
-            else slabs(np.eye(n), center, center)
-        )
+        if self.radius == 0:  # A point is a set of linear equalities.
+            return slabs(np.eye(n), center, center)
+        return Region(balls=(Quadric(np.eye(n), center, self.radius),))
 
 
 class Ellipsoid(Target):
@@ -150,12 +157,15 @@ class Ellipsoid(Target):
             )
 
     def _region(self, n: int) -> Region:
-        C = semidefinite_root(arguments.weight(self.P, "the target's P", n))
-        assert C is not None
-        center = C @ arguments.sized(self.center, n, "the target's center")
-        if self.level and len(C) > 1:
-            return Region(balls=(Quadric(C, center, self.level**0.5),))
-        return polyhedron(C, center - self.level**0.5, center + self.level**0.5)
+        # With P = C' C, the set is |C x - C center| <= sqrt(level).
+        P = arguments.weight(self.P, "the target's P", n)
+        C = semidefinite_root(P)
+        assert C is not None  # The constructor has checked that P is semidefinite.
+        output_center = C @ arguments.sized(self.center, n, "the target's center")
+        radius = self.level**0.5
+        if radius == 0 or len(C) <= 1:  # The set is then flat or a slab, so linear constraints describe it.
+            return polyhedron(C, output_center - radius, output_center + radius)
+        return Region(balls=(Quadric(C, output_center, radius),))
 
 
 class Polytope(Target):
@@ -178,19 +188,25 @@ class Polytope(Target):
 
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
         self.A = arguments.rows(A, "the Polytope's A")
-        self.b = arguments.sized(arguments.vector(b, "b", infinite=True), len(self.A), "the Polytope's b")
-        if ((self.b == -np.inf) | ((self.b < 0) & ~self.A.any(axis=1))).any():
+        bounds = arguments.vector(b, "b", infinite=True)
+        self.b = arguments.sized(bounds, len(self.A), "the Polytope's b")
+        # Only rows that no state can meet are found here, and not rows that contradict each other.
+        is_zero_row = ~self.A.any(axis=1)
+        impossible = (self.b == -np.inf) | (is_zero_row & (self.b < 0))
+        if impossible.any():
             raise ArgumentError("the Polytope is empty: no state meets one of its rows. Check A and b")
 
     def _region(self, n: int) -> Region:
         if self.A.shape[1] != n:
             raise ct.ControlDimension(f"the target's A has {self.A.shape[1]} columns, for {n} states")
-        used = self.A.any(axis=1)
-        return polyhedron(self.A[used], np.full(used.sum(), -np.inf), self.b[used])
+        nonzero_rows = self.A.any(axis=1)  # The others say 0 <= b, which the constructor has checked.
+        upper = self.b[nonzero_rows]
+        lower = np.full(len(upper), -np.inf)
+        return polyhedron(self.A[nonzero_rows], lower, upper)
 
 
 def regions_of(target: Any, n: int) -> list[Region]:
-    """The argument ``target=``, as the regions of which any one will do."""
+    """Return the argument ``target=`` as a list of regions. The final state must lie in at least one of them."""
     members = list(target) if isinstance(target, list | tuple) else [target]
     if not members or not all(isinstance(member, Target) for member in members):
         raise ArgumentError(
