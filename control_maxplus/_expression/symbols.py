@@ -430,7 +430,7 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     return result
 
 
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: Any = False) -> Any:
     x = _unwrap(x).view(SymbolArray)
     if ord is not None and axis is None and x.ndim > 1:
         raise NotImplementedError("a matrix norm")

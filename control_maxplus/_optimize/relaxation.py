@@ -5,7 +5,7 @@ d = z - centres. f is the traced function, the penalty is the largest of some af
 
     effort(z) = |R d|^2 / 2 - |N d|^2 / 2 - linear' d.
 
-Interval arithmetic gives two bounds on f over the box (see `_Model`), and each leads to a bound on the whole:
+Interval arithmetic gives two bounds on f over the box (see `_AffineBound`), and each leads to a bound on the whole:
 
     natural form:  f <= top,               so the objective is at most  top - (the least effort on the box);
     centred form:  f <= level + slope' s,  so it is at most  level + (the maximum of slope' s - effort).
@@ -204,7 +204,7 @@ class Relaxation:
         middle = (boxes.low + boxes.high) / 2
         radius = run.radius
         effort, pull = self._effort(middle, owner)
-        model = _Model.of(f, run)
+        model = _AffineBound.of(f, run)
         middles = f.middle - effort
         linear_terms = inner(np.abs(model.slope) + np.abs(pull), radius)
         terms = np.abs(f.middle) + np.abs(effort) + linear_terms
@@ -217,7 +217,7 @@ class Relaxation:
             middles[excess.max(axis=0) > 0] = -np.inf
             terms += model.restrict(excess, normals, radius, pull)
         if side:  # 0 <= guard <= level + slope' s
-            guard = _Model.of(run.guard, run)
+            guard = _AffineBound.of(run.guard, run)
             terms += model.restrict(-guard.level[None], -guard.slope[None], radius, pull)
 
         centred, points = self._best_of_model(model.slope, effort, pull, middle, radius)
@@ -315,7 +315,7 @@ class Relaxation:
 
 
 @dataclass(slots=True, eq=False)
-class _Model:
+class _AffineBound:
     """On each box, everything but the effort is at most  level + slope' (z - middle),  and at most `top`."""
 
     level: Array
@@ -324,7 +324,7 @@ class _Model:
     gain: Array
 
     @classmethod
-    def of(cls, f: Enclosure, run: Evaluation) -> "_Model":
+    def of(cls, f: Enclosure, run: Evaluation) -> "_AffineBound":
         """Return the model that follows from an enclosure of f.
 
         The enclosure says that f(z) - f(m) lies in (slope +- spread)' [s; 1]. Since |s| <= r,

@@ -39,7 +39,7 @@ _MAX_BETA = 2
 
 
 @dataclass(slots=True, eq=False)
-class _Model:
+class _QuadraticModel:
     """The quadratic model at each of S points."""
 
     value: Array
@@ -112,14 +112,14 @@ def newton(objective: Objective, points: Points, scale: Array) -> None:
     _finish(objective, points, final, scale)
 
 
-def _model(objective: Objective, v: Array, h: Array, owner: Array) -> _Model:
+def _model(objective: Objective, v: Array, h: Array, owner: Array) -> _QuadraticModel:
     """Fit a quadratic at each column of v, (d, S), by differences of size h, (S,)."""
     values = objective.around(v, h, stencil(objective.d)[0], owner)
     gradient, hessian = derivatives(values, objective.d)
     step, concave = _ascent(gradient, hessian)
     gain = inner(gradient, step) / 2
     curvature = np.trace(hessian) / h**2
-    return _Model(values[:, 0], step * h, gain, curvature, concave)
+    return _QuadraticModel(values[:, 0], step * h, gain, curvature, concave)
 
 
 def _finish(objective: Objective, points: Points, steps: Array, scale: Array) -> None:
