@@ -29,4 +29,4 @@ def _method(solution: Solution) -> str:
     if all(piece.graph is not None for piece in terminal.pieces):
         return "solved by branch and bound; bounds(x) gives the proof"
     reasons = "; ".join(dict.fromkeys(terminal.tracer.obstacles)) or "it is Opaque"
-    return f"solved by search, without a proof. The function was not read: {reasons}"
+    return f"solved by search, without a proof. The function was not traced: {reasons}"

@@ -35,7 +35,7 @@ _OPEN_PROOF = (
 )
 _UNSETTLED_SEARCH = (
     "the search had not settled at {where}: the result is attained, but may not be the best. Raise effort, or "
-    "write the function with NumPy so that it can be read"
+    "write the function with NumPy so that it can be traced"
 )
 _NO_FINITE_POINT = (
     "the search found no finite point from {where}, though there may be one. Raise effort, or state the allowed "

@@ -156,7 +156,7 @@ class Regulator(Sequence[Array]):
         """Two numbers between which the true optimum lies, up to round-off.
 
         One side is attained by some inputs: the upper for a cost, and the lower for a payoff. The other is
-        proven, or infinite if the function could not be read. For a function that could, the gap is at most
+        proven, or infinite if the function could not be traced. For a function that could, the gap is at most
         ``1e-6 * max(1, abs(value))``, or else an `AccuracyWarning` gives it.
 
         Parameters
