@@ -89,8 +89,8 @@ def moving_reference(name, plant, limit, start, osqp_floor, daqp_floor):
     loop = Loop(plant, limit, start)
     truth = loop.run(loop.osqp(1e-11))[0]
     for job, ours, peer, theirs, floor in [
-        ("the controller", loop.controller(), "OSQP, warm", loop.osqp(), osqp_floor),
-        ("`policy(x, reference=)`", loop.policy(), "DAQP, bare", loop.daqp(), daqp_floor),
+        ("the controller", loop.controller(), "OSQP", loop.osqp(), osqp_floor),
+        ("`policy(x, reference=)`", loop.policy(), "DAQP", loop.daqp(), daqp_floor),
     ]:
         errors = [gap(loop.run(law)[0], truth) for law in (ours, theirs)]
         seconds = [best(lambda law=law: loop.run(law)) / STEPS for law in (ours, theirs)]
@@ -104,7 +104,7 @@ def moving_reference(name, plant, limit, start, osqp_floor, daqp_floor):
     jobs = [loop.simulation(system) for system in (loop.design(reference=loop.path).iosystem(True), by_osqp)]
     line(
         f"a step of `input_output_response`, {name}",
-        "OSQP, warm",
+        "OSQP",
         *(best(job) / STEPS for job in jobs),
         None,
         "-",

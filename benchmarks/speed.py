@@ -9,7 +9,7 @@ from timing import best, duration, header, row
 
 import control_maxplus as cm
 
-COLUMNS = ("job", "peer", "ours", "theirs", "ratio", "our error", "their error")
+COLUMNS = ("job", "compared with", "our time", "their time", "ratio", "our error", "their error")
 # A floor is the least ratio that we aim for. These are those of K, S, E, by the number of states.
 FLOORS = {4: 1, 50: 3, 200: 8, 500: 12}
 BELOW_THEIR_FLOORS = []
