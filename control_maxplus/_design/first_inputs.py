@@ -7,13 +7,15 @@ them too:
 
 Without limits that vector is the input. Under limits it also holds the bounds of a small quadratic program: see
 `_limits/first_input.py`. An effect is tabulated when it is first needed, by its response to each unit value. A signal
-that is held has one value for each entry, and a preview has one for each entry and each step.
+that is held has one value for each entry, and a preview has one for each entry and each step. A long preview is
+not tabulated: its own response is computed at each call.
 """
 
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from operator import attrgetter, methodcaller
 
 import numpy as np
@@ -33,9 +35,11 @@ from .._problem.varying import Series
 from .solution import Solution
 
 Solver = Callable[[dict[str, Series]], Solution]  # of the window, for these signals and no others
+Effect = Callable[[Array], Array]  # linear, from the values of one signal to the change of the vector
 
-# The most numbers in the unit responses of one preview: 32 MB. A larger table would be slower than a new problem.
-_MAX_RESPONSE_NUMBERS = 2**22
+# The most numbers in the unit responses of one preview. A larger table takes as long to build as it saves in a thousand
+# steps, and keeps the first step waiting.
+_MAX_RESPONSE_NUMBERS = 2**19
 # The tables make no test for overflow, so they serve only vectors whose squares are below this.
 _MAX_SQUARE = 1e200
 
@@ -49,7 +53,7 @@ class InputTable(ABC):
         self.steps = solution.horizon
         self._matrix = matrix
         self._constant = constant
-        self._effects: dict[tuple[str, bool], Array | None] = {}
+        self._effects: dict[tuple[str, bool], Effect | None] = {}
 
     def first_input(self, x: Array, start: int, signals: dict[str, Series]) -> Array | None:
         """Return the problem's input at its state x, of shape (n,), or None if the table cannot give it."""
@@ -62,7 +66,7 @@ class InputTable(ABC):
             effect = self._effects[key]
             if effect is None:
                 return None
-            vector += effect.dot(series.values[0] if is_held else self._preview(series, start))
+            vector += effect(series.values[0] if is_held else self._preview(series, start))
         first = vector[: self.problem.m]
         return self._input(vector) if np.vdot(x, x) + first.dot(first) < _MAX_SQUARE else None
 
@@ -71,8 +75,8 @@ class InputTable(ABC):
         return np.asarray(series.with_end(start, int(self.steps))).ravel()
 
     @abstractmethod
-    def _effect(self, name: str, is_held: bool) -> Array | None:
-        """Return the matrix by which the values of a signal change the vector, or None if there is none."""
+    def _effect(self, name: str, is_held: bool) -> Effect | None:
+        """Return the map from the values of a signal to the change of the vector, or None if there is none."""
 
     def _input(self, vector: Array) -> Array | None:
         return vector
@@ -122,19 +126,28 @@ class _ProgramTable(InputTable):
         self._first_input = first_input
         self._end_follows_reference = end_follows_reference
 
-    def _effect(self, name: str, is_held: bool) -> Array | None:
-        problem = self.problem
-        size = self.statement.size_of(name)
+    def _effect(self, name: str, is_held: bool) -> Effect | None:
         samples = int(self.steps) + 1
-        count = size if is_held else samples * size
-        if count * samples * (problem.n + problem.m) > _MAX_RESPONSE_NUMBERS:
-            return None
+        count = self.statement.size_of(name) * (1 if is_held else samples)
+        if not is_held and count * samples * (self.problem.n + self.problem.m) > _MAX_RESPONSE_NUMBERS:
+            return partial(self._response, name)
+        table = self._responses(name, np.eye(count)).T.copy()
+        return table.dot
+
+    def _response(self, name: str, values: Array) -> Array:
+        return self._responses(name, values[None])[0]
+
+    def _responses(self, name: str, value_sets: Array) -> Array:
+        """Return the change of the vector for each row of `value_sets`, which is a held value or a whole preview."""
+        problem = self.problem
+        count = len(value_sets)
+        samples = int(self.steps) + 1
         signals = {other: np.zeros((count, samples, self.statement.size_of(other))) for other in SIGNALS}
-        signals[name][:] = np.eye(count).reshape(count, -1, size)
+        signals[name][:] = value_sets.reshape(count, -1, self.statement.size_of(name))
         reference, input_reference, drift = full_signals(self.statement, problem, signals)
         centres = reference[:, -1, : problem.layout.n] if self._end_follows_reference else None
         references = np.concatenate([reference, input_reference], axis=2)
-        return self._first_input.responses(references[:, :-1], drift[:, :-1], centres).T.copy()
+        return self._first_input.responses(references[:, :-1], drift[:, :-1], centres)
 
     def _input(self, vector: Array) -> Array | None:
         return self._first_input.input_for(vector)
@@ -148,9 +161,10 @@ class _AffineTable(InputTable):
         super().__init__(statement, solution, feedback.gains[0], feedback.offsets[0])
         self._solve = solve
 
-    def _effect(self, name: str, is_held: bool) -> Array | None:
+    def _effect(self, name: str, is_held: bool) -> Effect | None:
         if not is_held:
             return None
         units = np.eye(self.statement.size_of(name))
         offsets = [self._solve({name: Series(name, [unit])}).feedback(1).offsets[0] for unit in units]
-        return (np.array(offsets) - self._constant).T
+        table = (np.array(offsets) - self._constant).T
+        return table.dot

@@ -5,11 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import control_maxplus as cm
+from control_maxplus._design.windows import Windows
 from control_maxplus._problem.problem import Problem
 from control_maxplus._riccati import all_steps
 from control_maxplus._riccati.recursion import Sweep
 
-from ..support.plants import CART, ENGINEERING
+from ..support.plants import CART, ENGINEERING, springs
 
 
 @pytest.mark.parametrize("name", ENGINEERING)
@@ -51,3 +52,31 @@ def test_a_long_window_takes_a_live_preview(rng):
         preview = np.outer([40, 0], np.arange(271) > jump)
         expected = cm.maxplus_dlqr(CART, 1, 1, reference=preview, **problem).trajectory([1, 0]).inputs[:, 0]
         assert_allclose(reg.policy([1, 0], reference=preview), expected, atol=1e-8)
+
+
+@pytest.fixture
+def new_problems(monkeypatch):
+    """A list that gets one entry for each window that is posed and solved anew."""
+    posed = []
+    solved = Windows._solved
+
+    def counted(windows, *arguments):
+        posed.append(arguments)
+        return solved(windows, *arguments)
+
+    monkeypatch.setattr(Windows, "_solved", counted)
+    return posed
+
+
+def test_a_preview_too_long_for_a_table_needs_no_new_problem(new_problems):
+    plant = springs(12, 0.5, pushed=(0, 2, 4))
+    problem = {"horizon": 200, "input_limits": (-0.5, 0.5), "terminal_cost": 2}
+    path = np.outer(np.eye(12)[0], np.sin(np.arange(210) / 8))
+    reg = cm.maxplus_dlqr(plant, 1, 1, **problem)
+    x = np.resize([1.0, -1, 1], 12)
+    for step in range(4):
+        ahead = path[:, step : step + 201]
+        expected = cm.maxplus_dlqr(plant, 1, 1, reference=ahead, **problem).trajectory(x).inputs[:, 0]
+        assert_allclose(reg.policy(x, reference=ahead), expected, atol=1e-8)
+        x = plant.A @ x + plant.B @ expected
+    assert len(new_problems) == 1  # the window without signals

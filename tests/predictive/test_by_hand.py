@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import control_maxplus as cm
+from control_maxplus._design import first_inputs
 
 from ..support.by_hand import FEATURES, Drawn
 
@@ -63,3 +64,13 @@ def test_keywords_combine(draw, rng):
     rng = rng.spawn(4)[draw]
     solved = [compare(Drawn(rng, [name for name in FEATURES if rng.random() < 0.45]), rng) for _ in range(8)]
     assert any(solved)
+
+
+@pytest.mark.parametrize(
+    "others", ["input_limits", "rate_weight rate_limits discount", "varying state_limits soft"]
+)
+def test_previews_without_a_table(others, rng, monkeypatch):
+    """This is how long previews are handled, here on windows short enough to solve by hand."""
+    monkeypatch.setattr(first_inputs, "_MAX_RESPONSE_NUMBERS", 0)
+    features = ["previews", "reference", "input_reference", "output_reference", "drift", *others.split()]
+    assert any(compare(Drawn(rng, features), rng) for _ in range(8))
