@@ -20,7 +20,7 @@ from operator import attrgetter, methodcaller
 
 import numpy as np
 
-from .._laws.limited import LimitedLaw
+from .._laws.limited import GrowingFirstInput, LimitedLaw
 from .._laws.quadratic import QuadraticLaw
 from .._limits.end_cost import EndCost
 from .._limits.first_input import FirstInput
@@ -70,6 +70,10 @@ class InputTable(ABC):
         first = vector[: self.problem.m]
         return self._input(vector) if np.vdot(x, x) + first.dot(first) < _MAX_SQUARE else None
 
+    def after_declining(self) -> "InputTable":
+        """Return the table for later calls, after one that this table could not answer."""
+        return self
+
     def _preview(self, series: Series, start: int) -> Array:
         """Return the values of a signal at steps 0 to T of the window, one after the other."""
         return np.asarray(series.with_end(start, int(self.steps))).ravel()
@@ -90,21 +94,25 @@ def input_table(statement: Statement, solve: Solver, end_follows_reference: bool
     # The full solve reports them, if they are real.
     with contextlib.suppress(ConvergenceError, FiniteEscape, UnboundedError):
         solution = solve({})
-        first_input = _first_input(solution)
+        law = solution.ask(attrgetter("law"))
+        growing = None
+        if isinstance(law, LimitedLaw):
+            growing = GrowingFirstInput(law, 0)
+            growing.grow()
+            first_input = growing.current
+        else:
+            first_input = _without_limits(solution) if isinstance(law, QuadraticLaw) else None
         if first_input is not None:
-            return _ProgramTable(statement, solution, first_input, end_follows_reference)
+            return _ProgramTable(statement, solution, first_input, end_follows_reference, growing)
         if solution.affine:
             return _AffineTable(statement, solution, solve)
     return None
 
 
-def _first_input(solution: Solution) -> FirstInput | None:
-    """Return the map of a short window's program. A quadratic problem without limits is a program with no rows."""
-    law = solution.ask(attrgetter("law"))
-    if isinstance(law, LimitedLaw):
-        return law.first_input(0)
+def _without_limits(solution: Solution) -> FirstInput | None:
+    """Return the map of a short quadratic problem without limits, which is a program with no rows."""
     problem = solution.problem
-    if not isinstance(law, QuadraticLaw) or solution.horizon * problem.m > MAX_DENSE_INPUTS:
+    if solution.horizon * problem.m > MAX_DENSE_INPUTS:
         return None
     # Doubles are not accurate enough.
     if solution.ask(methodcaller("quick_inputs", np.zeros(problem.n), 0)) is None:
@@ -117,14 +125,35 @@ def _first_input(solution: Solution) -> FirstInput | None:
 
 
 class _ProgramTable(InputTable):
-    """A short window with one quadratic terminal cost. The responses come from the recursions of its program."""
+    """A finite window with one quadratic terminal cost. The responses come from the recursions of its program.
+
+    Under limits, `growing` is the source of `first_input`, and may later have one that imposes more steps.
+    """
 
     def __init__(
-        self, statement: Statement, solution: Solution, first_input: FirstInput, end_follows_reference: bool
+        self,
+        statement: Statement,
+        solution: Solution,
+        first_input: FirstInput,
+        end_follows_reference: bool,
+        growing: GrowingFirstInput | None,
     ) -> None:
         super().__init__(statement, solution, first_input.matrix, first_input.constant)
         self._first_input = first_input
         self._end_follows_reference = end_follows_reference
+        self._solution = solution
+        self._growing = growing
+
+    def after_declining(self) -> InputTable:
+        growing = self._growing
+        if growing is None:
+            return self
+        growing.count_declined()
+        if growing.current is None or growing.current is self._first_input:
+            return self
+        return _ProgramTable(
+            self.statement, self._solution, growing.current, self._end_follows_reference, growing
+        )
 
     def _effect(self, name: str, is_held: bool) -> Effect | None:
         samples = int(self.steps) + 1

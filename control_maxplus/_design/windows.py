@@ -90,7 +90,10 @@ class Windows:
             return None
         x = table.problem.full_states(x)
         inputs = table.first_input(x[:, 0], window.start, self._own_signals | signals)
-        return None if inputs is None else table.problem.plant_inputs(inputs[:, None], x, 0)
+        if inputs is None:
+            self._tables[key] = table.after_declining()
+            return None
+        return table.problem.plant_inputs(inputs[:, None], x, 0)
 
     def _refresh(self) -> None:
         """Forget everything if the user's terminal function has changed."""

@@ -163,7 +163,7 @@ class LimitedLaw(Law):
             f"{value}, use a discount or a finite horizon"
         )
 
-    def first_input(self, step: int, most_inputs: int = MAX_DENSE_INPUTS) -> FirstInput | None:
+    def first_input(self, step: int, most_inputs: int) -> FirstInput | None:
         """Return the map from a state to its input, if the rest of the horizon is one convex program of moderate length.
 
         It imposes the limits of as many steps as have `most_inputs`, and serves the states that need no more.
@@ -182,7 +182,7 @@ class LimitedLaw(Law):
         return FirstInput.of(solver, replace(signals, end_centres=branch.end.centre), most_inputs)
 
     def shortcut(self, step: int) -> Shortcut | None:
-        return _GrowingShortcut(self, step)
+        return _LimitedShortcut(self, step)
 
     def first_violation(self, x: Array, step: int) -> RowName | None:
         """Return the first of the user's hard limits that the soft plan from x, of shape (n, 1), has to break."""
@@ -224,41 +224,54 @@ class LimitedLaw(Law):
         return Plan(np.concatenate(states), np.concatenate(inputs), start)
 
 
-class _GrowingShortcut:
-    """A `Shortcut` from a `FirstInput`. On a long horizon, it is first built, and then enlarged, only as that pays.
+class GrowingFirstInput:
+    """A `FirstInput` that, on a long horizon, imposes the limits of more steps only as that pays.
 
     Each size is built once the queries that were declined without it have cost about as much as building it does.
     """
 
     def __init__(self, law: LimitedLaw, step: int) -> None:
-        assert law.problem.limits is not None
-        lower, upper = law.problem.limits.input_box
         self.law = law
         self.step = step
-        self.lower = lower[step % len(lower)]
-        self.upper = upper[step % len(upper)]
         self.all_inputs = (law.horizon.steps - step) * law.problem.m
-        self.first_input: FirstInput | None = None
-        self.most_inputs = 0  # that `first_input` imposes
+        self.current: FirstInput | None = None
+        self.most_inputs = 0  # that `current` imposes
         self.declined = 0
-        if self.all_inputs <= MAX_DENSE_INPUTS:
-            self._grow()
 
-    def _grow(self) -> None:
+    def grow(self) -> None:
+        """Build the next size. If that fails, the present one stays."""
         self.most_inputs = max(2 * self.most_inputs, MAX_DENSE_INPUTS)
         with contextlib.suppress(FiniteEscape, Unresolved, TooLong), np.errstate(all="ignore"):
-            self.first_input = self.law.first_input(self.step, self.most_inputs) or self.first_input
+            self.current = self.law.first_input(self.step, self.most_inputs) or self.current
+
+    def count_declined(self) -> None:
+        """Count a query that needed a full solve, and grow if there have been enough of them."""
+        self.declined += 1
+        can_grow = self.most_inputs < self.all_inputs
+        if can_grow and self.declined == _DECLINED_BEFORE_GROWING.get(self.most_inputs):
+            self.grow()
+
+
+class _LimitedShortcut:
+    """A `Shortcut` from a `FirstInput`. On a long horizon, the first few queries do without one."""
+
+    def __init__(self, law: LimitedLaw, step: int) -> None:
+        assert law.problem.limits is not None
+        lower, upper = law.problem.limits.input_box
+        self.lower = lower[step % len(lower)]
+        self.upper = upper[step % len(upper)]
+        self.growing = GrowingFirstInput(law, step)
+        if self.growing.all_inputs <= MAX_DENSE_INPUTS:
+            self.growing.grow()
 
     def __call__(self, x: Array) -> tuple[Array, None] | None:
-        inputs = None if self.first_input is None else self.first_input(x)
-        if inputs is not None:  # Round-off must not carry an input past its bound.
-            return np.minimum(np.maximum(inputs, self.lower), self.upper), None
-        self.declined += 1
-        if self.most_inputs < self.all_inputs and self.declined == _DECLINED_BEFORE_GROWING.get(
-            self.most_inputs
-        ):
-            self._grow()
-        return None
+        first_input = self.growing.current
+        inputs = None if first_input is None else first_input(x)
+        if inputs is None:
+            self.growing.count_declined()
+            return None
+        # Round-off must not carry an input past its bound.
+        return np.minimum(np.maximum(inputs, self.lower), self.upper), None
 
 
 def not_convex(problem: Problem) -> ArgumentError:

@@ -41,8 +41,8 @@ def test_a_long_window_gives_the_same_inputs_once_its_shortcut_is_built(problem,
     states = rng.normal(size=(2, 30)) * [[30], [0.03]]
     expected = reg.policy(states)
     assert_allclose(np.transpose([reg.policy(x) for x in states.T]), expected, atol=1e-8)
-    shortcut = reg._solution.law._shortcuts[0]
-    assert shortcut.first_input is not None and shortcut.declined < 30
+    growing = reg._solution.law._shortcuts[0].growing
+    assert growing.current is not None and growing.declined < 30
 
 
 def test_a_long_window_takes_a_live_preview(rng):
@@ -80,3 +80,18 @@ def test_a_preview_too_long_for_a_table_needs_no_new_problem(new_problems):
         assert_allclose(reg.policy(x, reference=ahead), expected, atol=1e-8)
         x = plant.A @ x + plant.B @ expected
     assert len(new_problems) == 1  # the window without signals
+
+
+def test_live_signals_stop_needing_new_problems_where_the_limits_bind_for_long(new_problems):
+    """The force is on its limit beyond step 256, where the first table ends."""
+    problem = {"horizon": 400, "input_limits": (-0.01, 0.01), "terminal_cost": 1}
+    reg = cm.maxplus_dlqr(CART, 1, 1, **problem)
+    for goal in np.linspace(30, 31, 20):
+        reg.policy([0, 0], reference=[goal, 0])
+    posed_so_far = len(new_problems)
+    assert posed_so_far > 10
+
+    for x, goal in [([0, 0], 32), ([0, 0], -30), ([1, 0], 1.001)]:
+        expected = cm.maxplus_dlqr(CART, 1, 1, reference=[goal, 0], **problem).trajectory(x).inputs[:, 0]
+        assert_allclose(reg.policy(x, reference=[goal, 0]), expected, atol=1e-10)
+    assert len(new_problems) == posed_so_far
