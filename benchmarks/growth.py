@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 import tracemalloc
 
 import numpy as np
@@ -12,6 +13,7 @@ from timing import best, duration, header, row
 import control_maxplus as cm
 from tests.support.plants import springs
 
+LOOP_STEPS = 60
 IMPORT = """
 import control, time
 start = time.perf_counter()
@@ -69,22 +71,49 @@ def tenfold(rng, reg):
         row(name, *(cell for size in sizes for cell in (f"{size:,}", measured(job(size)))))
 
 
+def step_times(plant, reg, x, signals_at):
+    """Return the seconds that each step of a loop takes. `signals_at` gives the keywords of `policy` at a step."""
+    seconds = []
+    for step in range(LOOP_STEPS):
+        signals = signals_at(step)
+        began = time.perf_counter()
+        u = reg.policy(x, **signals)
+        seconds.append(time.perf_counter() - began)
+        x = plant.A @ x + plant.B @ u
+    return seconds
+
+
 def masses(n, horizon):
-    """A chain of n / 2 masses with three limited forces, and a state from which they saturate."""
+    """Print the row of a chain of n / 2 masses with three limited forces, from a state where they saturate."""
     plant = springs(n, 0.5, pushed=(0, 2, 4))
     design = lambda: cm.maxplus_dlqr(plant, 1, 1, horizon=horizon, input_limits=(-0.5, 0.5))
-    return design, np.resize([1, -1, 1], n) * (np.arange(n) < n // 2)
+    x = np.resize([1, -1, 1], n) * (np.arange(n) < n // 2)
+    path = np.outer(np.eye(n)[0], np.sin(np.arange(LOOP_STEPS + horizon + 1) / 8))
+    no_signals = lambda step: {}
+    preview = lambda step: {"reference": path[:, step : step + horizon + 1]}
+    # Each loop starts from a new design, so its steps include all the set-up.
+    fixed, moving = (
+        np.min([step_times(plant, design(), x, signals_at) for _ in range(3)], axis=0)
+        for signals_at in (no_signals, preview)
+    )
+    steps = np.median(fixed), np.median(moving), max(fixed.max(), moving.max())
+    row(n, f"{horizon:,}", measured(lambda: design().value(x)), *map(duration, steps))
 
 
 def under_limits():
     """The neighbouring sizes are those at which the method changes. With 26 states, the limits also bind for longer."""
-    header("states", "horizon", "from the call to the value", "a step of a loop")
-    sizes = [(12, horizon) for horizon in (30, 42, 43, 85, 86, 300, 3000)]
-    for n, horizon in [*sizes, (24, 300), (26, 300), (120, 30), (120, 300)]:
-        design, x = masses(n, horizon)
-        reg = design()
-        step = best(lambda reg=reg, x=x: reg.policy(x), 0.3, runs=20)
-        row(n, f"{horizon:,}", measured(lambda design=design, x=x: design().value(x)), duration(step))
+    header(
+        "states",
+        "horizon",
+        "from the call to the value",
+        "median step, fixed set point",
+        "median step, moving reference",
+        "slowest step",
+    )
+    for horizon in (30, 42, 43, 52, 54, 85, 86, 300, 3000):
+        masses(12, horizon)
+    for n, horizon in [(24, 300), (26, 300), (120, 30), (120, 300)]:
+        masses(n, horizon)
 
 
 def report():

@@ -16,8 +16,10 @@ def best(job, budget=1.0, runs=2):
 
 
 def duration(seconds):
-    power = min(2, max(0, -math.floor(math.log10(seconds) / 3)))
-    return f"{float(f'{seconds * 1000**power:.3g}'):g} {('s', 'ms', 'µs')[power]}"
+    """Return the time with three digits, in the unit that suits it."""
+    rounded = float(f"{seconds:.3g}")
+    power = min(2, max(0, -math.floor(math.log10(rounded) / 3)))
+    return f"{rounded * 1000**power:g} {('s', 'ms', 'µs')[power]}"
 
 
 def row(*cells):
