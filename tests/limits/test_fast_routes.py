@@ -95,3 +95,9 @@ def test_live_signals_stop_needing_new_problems_where_the_limits_bind_for_long(n
         expected = cm.maxplus_dlqr(CART, 1, 1, reference=[goal, 0], **problem).trajectory(x).inputs[:, 0]
         assert_allclose(reg.policy(x, reference=[goal, 0]), expected, atol=1e-10)
     assert len(new_problems) == posed_so_far
+
+
+def test_a_live_set_point_on_a_horizon_too_long_for_one_program():
+    problem = {"horizon": 600_000, "input_limits": (-1, 1)}
+    expected = cm.maxplus_dlqr(CART, 1, 1, reference=[0.5, 0], **problem).policy([0, 0])
+    assert_allclose(cm.maxplus_dlqr(CART, 1, 1, **problem).policy([0, 0], reference=[0.5, 0]), expected)
