@@ -7,15 +7,16 @@ them too:
 
 Without limits that vector is the input. Under limits it also holds the bounds of a small quadratic program: see
 `_limits/first_input.py`. An effect is tabulated when it is first needed, by its response to each unit value. A signal
-that is held has one value for each entry, and a preview has one for each entry and each step. A long preview is
-not tabulated: its own response is computed at each call.
+that is held has one value for each entry, and a preview has one for each entry and each step. Where a table of
+the preview would not pay, the response to the preview itself is computed at each call.
 """
 
 import contextlib
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from operator import attrgetter, methodcaller
 
 import numpy as np
@@ -23,7 +24,7 @@ import numpy as np
 from .._laws.limited import GrowingFirstInput, LimitedLaw
 from .._laws.quadratic import QuadraticLaw
 from .._limits.end_cost import EndCost
-from .._limits.first_input import FirstInput
+from .._limits.first_input import FirstInput, is_affordable
 from .._limits.program import Parameters, Program
 from .._limits.solver import MAX_DENSE_INPUTS, ProgramSolver
 from .._numerics.errors import ConvergenceError, FiniteEscape, UnboundedError
@@ -42,6 +43,8 @@ Effect = Callable[[Array], Array]  # linear, from the values of one signal to th
 _MAX_RESPONSE_NUMBERS = 2**19
 # The tables make no test for overflow, so they serve only vectors whose squares are below this.
 _MAX_SQUARE = 1e200
+# These only mean that there is no table. If they are real, the full solve raises them again.
+_REPORTED_BY_THE_FULL_SOLVE = (ConvergenceError, FiniteEscape, UnboundedError)
 
 
 class InputTable(ABC):
@@ -51,6 +54,7 @@ class InputTable(ABC):
         self.statement = statement
         self.problem = solution.problem
         self.steps = solution.horizon
+        self.is_used_once = statement.period == math.inf  # since the next step's window has other matrices
         self._matrix = matrix
         self._constant = constant
         self._effects: dict[tuple[str, bool], Effect | None] = {}
@@ -91,28 +95,29 @@ def input_table(statement: Statement, solve: Solver, end_follows_reference: bool
 
     `statement` has no signals. `end_follows_reference` says that the terminal cost is centred on the final reference.
     """
-    # The full solve reports them, if they are real.
-    with contextlib.suppress(ConvergenceError, FiniteEscape, UnboundedError):
+    with contextlib.suppress(*_REPORTED_BY_THE_FULL_SOLVE):
         solution = solve({})
         law = solution.ask(attrgetter("law"))
+        first_input = None
         growing = None
         if isinstance(law, LimitedLaw):
             growing = GrowingFirstInput(law, 0)
             growing.grow()
             first_input = growing.current
-        else:
-            first_input = _without_limits(solution) if isinstance(law, QuadraticLaw) else None
+        elif solution.horizon * solution.problem.m <= MAX_DENSE_INPUTS:
+            first_input = _without_limits(solution)
         if first_input is not None:
             return _ProgramTable(statement, solution, first_input, end_follows_reference, growing)
         if solution.affine:
-            return _AffineTable(statement, solution, solve)
+            return _AffineTable(statement, solution, solve, end_follows_reference)
     return None
 
 
 def _without_limits(solution: Solution) -> FirstInput | None:
-    """Return the map of a short quadratic problem without limits, which is a program with no rows."""
+    """Return the map of a quadratic problem without limits, which is a program with no rows, or None if it has none."""
     problem = solution.problem
-    if solution.horizon * problem.m > MAX_DENSE_INPUTS:
+    law = solution.ask(attrgetter("law"))
+    if not isinstance(law, QuadraticLaw) or not is_affordable(solution.horizon, problem.n, problem.m):
         return None
     # Doubles are not accurate enough.
     if solution.ask(methodcaller("quick_inputs", np.zeros(problem.n), 0)) is None:
@@ -158,7 +163,8 @@ class _ProgramTable(InputTable):
     def _effect(self, name: str, is_held: bool) -> Effect | None:
         samples = int(self.steps) + 1
         count = self.statement.size_of(name) * (1 if is_held else samples)
-        if not is_held and count * samples * (self.problem.n + self.problem.m) > _MAX_RESPONSE_NUMBERS:
+        is_large = count * samples * (self.problem.n + self.problem.m) > _MAX_RESPONSE_NUMBERS
+        if not is_held and (is_large or self.is_used_once):
             return partial(self._response, name)
         table = self._responses(name, np.eye(count)).T.copy()
         return table.dot
@@ -183,16 +189,36 @@ class _ProgramTable(InputTable):
 
 
 class _AffineTable(InputTable):
-    """Any other affine law, such as that of the infinite horizon. Each response is the feedforward of a new design."""
+    """Any other affine law, such as that of the infinite horizon.
 
-    def __init__(self, statement: Statement, solution: Solution, solve: Solver) -> None:
+    The response to a held value is the feedforward of a new design, whose time hardly grows with the horizon. A
+    preview needs every step, so it goes through the window's program, which is built when the first one comes.
+    """
+
+    def __init__(
+        self, statement: Statement, solution: Solution, solve: Solver, end_follows_reference: bool
+    ) -> None:
         feedback = solution.feedback(1)
         super().__init__(statement, solution, feedback.gains[0], feedback.offsets[0])
+        self._solution = solution
         self._solve = solve
+        self._end_follows_reference = end_follows_reference
+
+    @cached_property
+    def _program_table(self) -> _ProgramTable | None:
+        if self.is_used_once:  # The program would take longer than the one full solve that it saves.
+            return None
+        with contextlib.suppress(*_REPORTED_BY_THE_FULL_SOLVE), np.errstate(all="ignore"):
+            first_input = _without_limits(self._solution)
+            if first_input is not None:
+                return _ProgramTable(
+                    self.statement, self._solution, first_input, self._end_follows_reference, None
+                )
+        return None
 
     def _effect(self, name: str, is_held: bool) -> Effect | None:
         if not is_held:
-            return None
+            return None if self._program_table is None else self._program_table._effect(name, is_held)
         units = np.eye(self.statement.size_of(name))
         offsets = [self._solve({name: Series(name, [unit])}).feedback(1).offsets[0] for unit in units]
         table = (np.array(offsets) - self._constant).T

@@ -17,7 +17,7 @@ from .._expression.function import evaluate
 from .._limits.check import LEAST_COST
 from .._limits.cutting_planes import CuttingPlanes
 from .._limits.end_cost import EndCost
-from .._limits.first_input import FirstInput
+from .._limits.first_input import FirstInput, is_affordable
 from .._limits.horizon import Horizon
 from .._limits.long_horizon import HorizonSolver
 from .._limits.plans import Plans, Query
@@ -40,8 +40,6 @@ _MIN_WEIGHT = 1e-3
 # The check passes a gap of 1e-8 of a cancelled cost. With this share of it in the scale, that gap is the 1e-6 at which
 # the user is warned.
 _CANCELLED_SHARE = 1e-2
-# With this many numbers in its table of watched rows, a shortcut takes about as long as the usual solve.
-_MAX_WATCHED_NUMBERS = 2**22
 # By the number of inputs that a shortcut imposes now. The cost of building the next grows as the cube of its inputs. The
 # first count is above that of the calls which `control.interconnect` makes at one step.
 _DECLINED_BEFORE_GROWING = {0: 6, MAX_DENSE_INPUTS: 16, 2 * MAX_DENSE_INPUTS: 100}
@@ -172,11 +170,7 @@ class LimitedLaw(Law):
         remaining = self.horizon.steps - step
         if len(self.branches) > 1 or not isinstance(branch, HorizonSolver):
             return None
-        is_short = remaining * self.problem.m <= MAX_DENSE_INPUTS
-        if (
-            not is_short
-            and remaining * self.problem.n * (self.problem.n + self.problem.m) > _MAX_WATCHED_NUMBERS
-        ):
+        if not is_affordable(remaining, self.problem.n, self.problem.m):
             return None
         solver, signals = branch.prepared(step, remaining)
         return FirstInput.of(solver, replace(signals, end_centres=branch.end.centre), most_inputs)

@@ -27,13 +27,20 @@ from .._numerics.linalg import Array
 from .check import ACCEPTED, ROUND_OFF, bound_sizes
 from .condensed import Condensed, FreePlan
 from .program import Parameters, each_step
-from .solver import ProgramSolver
+from .solver import MAX_DENSE_INPUTS, ProgramSolver
 
 # This is the tolerance of the conditions above, and also of the elimination. The two errors together must stay within
 # the full check's, and a tenth each leaves a wide margin.
 _TOLERANCE = ACCEPTED / 10
 # The round-off in v = -M' mu is about ROUND_OFF |mu|. It is within the tolerance if |mu|^2 is at most this times |v|^2.
 _MAX_CANCELLATION = (_TOLERANCE / ROUND_OFF) ** 2
+# With this many numbers in its table of watched rows, the map takes about as long as the usual solve.
+_MAX_WATCHED_NUMBERS = 2**22
+
+
+def is_affordable(steps: float, n: int, m: int) -> bool:
+    """Return whether the map is worth building, for this many steps, n states and m inputs."""
+    return steps * m <= MAX_DENSE_INPUTS or steps * n * (n + m) <= _MAX_WATCHED_NUMBERS
 
 
 @dataclass(frozen=True, eq=False)

@@ -101,3 +101,15 @@ def test_a_live_set_point_on_a_horizon_too_long_for_one_program():
     problem = {"horizon": 600_000, "input_limits": (-1, 1)}
     expected = cm.maxplus_dlqr(CART, 1, 1, reference=[0.5, 0], **problem).policy([0, 0])
     assert_allclose(cm.maxplus_dlqr(CART, 1, 1, **problem).policy([0, 0], reference=[0.5, 0]), expected)
+
+
+@pytest.mark.parametrize("discount", [1, 0.99])
+def test_a_long_preview_without_limits_needs_no_new_problem(discount, new_problems, rng):
+    problem = {"horizon": 400, "discount": discount, "terminal_cost": 50}
+    reg = cm.maxplus_dlqr(CART, 1e-4, 1, **problem)
+    for _ in range(3):
+        signals = {"reference": rng.normal(size=(2, 401)), "drift": rng.normal(size=(2, 401)) / 10}
+        signals["input_reference"] = rng.normal(size=(1, 401))
+        expected = cm.maxplus_dlqr(CART, 1e-4, 1, **problem, **signals).trajectory([1, 0]).inputs[:, 0]
+        assert_allclose(reg.policy([1, 0], **signals), expected, atol=1e-8)
+    assert len(new_problems) == 1  # the window without signals
