@@ -12,10 +12,9 @@ the preview would not pay, the response to the preview itself is computed at eac
 """
 
 import contextlib
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import attrgetter, methodcaller
 
@@ -47,14 +46,25 @@ _MAX_SQUARE = 1e200
 _REPORTED_BY_THE_FULL_SOLVE = (ConvergenceError, FiniteEscape, UnboundedError)
 
 
+@dataclass(frozen=True)
+class TableSource:
+    """The window that a table is made for."""
+
+    statement: Statement  # without its signals
+    solve: Solver
+    end_follows_reference: bool  # The terminal cost is centred on the final reference.
+    is_used_once: bool  # A loop will not come back to this window, so set-up for later steps would be wasted.
+
+
 class InputTable(ABC):
     """The module's equation for one window. `solution` is that of the window with all its signals at zero."""
 
-    def __init__(self, statement: Statement, solution: Solution, matrix: Array, constant: Array) -> None:
-        self.statement = statement
+    def __init__(self, source: TableSource, solution: Solution, matrix: Array, constant: Array) -> None:
+        self.source = source
+        self.solution = solution
+        self.statement = source.statement
         self.problem = solution.problem
         self.steps = solution.horizon
-        self.is_used_once = statement.period == math.inf  # since the next step's window has other matrices
         self._matrix = matrix
         self._constant = constant
         self._effects: dict[tuple[str, bool], Effect | None] = {}
@@ -90,26 +100,23 @@ class InputTable(ABC):
         return vector
 
 
-def input_table(statement: Statement, solve: Solver, end_follows_reference: bool) -> InputTable | None:
-    """Return the table of a window, or None if its first input needs a full solve.
-
-    `statement` has no signals. `end_follows_reference` says that the terminal cost is centred on the final reference.
-    """
+def input_table(source: TableSource) -> InputTable | None:
+    """Return the table of a window, or None if its first input needs a full solve."""
     with contextlib.suppress(*_REPORTED_BY_THE_FULL_SOLVE):
-        solution = solve({})
+        solution = source.solve({})
         law = solution.ask(attrgetter("law"))
         first_input = None
         growing = None
         if isinstance(law, LimitedLaw):
             growing = GrowingFirstInput(law, 0)
-            growing.grow()
+            growing.grow()  # At once, since without it each change of a signal poses a new problem.
             first_input = growing.current
         elif solution.horizon * solution.problem.m <= MAX_DENSE_INPUTS:
             first_input = _without_limits(solution)
         if first_input is not None:
-            return _ProgramTable(statement, solution, first_input, end_follows_reference, growing)
+            return _ProgramTable(source, solution, first_input, growing)
         if solution.affine:
-            return _AffineTable(statement, solution, solve, end_follows_reference)
+            return _AffineTable(source, solution)
     return None
 
 
@@ -119,14 +126,16 @@ def _without_limits(solution: Solution) -> FirstInput | None:
     law = solution.ask(attrgetter("law"))
     if not isinstance(law, QuadraticLaw) or not is_affordable(solution.horizon, problem.n, problem.m):
         return None
-    # Doubles are not accurate enough.
+    # A law has no quick inputs if doubles are not accurate enough for it, and the program is in doubles too.
     if solution.ask(methodcaller("quick_inputs", np.zeros(problem.n), 0)) is None:
         return None
     quadratic = solution.terminal.quadratic
     assert quadratic is not None
     program = Program.of(problem, 0, int(solution.horizon), EndCost.of(quadratic, Region()))
     signals = replace(Parameters.stated(program, problem, 0), end_centres=program.end.centre)
-    return FirstInput.of(ProgramSolver(program), signals, MAX_DENSE_INPUTS)
+    return FirstInput.of(
+        ProgramSolver(program), signals, most_inputs=problem.m
+    )  # There is nothing to impose.
 
 
 class _ProgramTable(InputTable):
@@ -137,16 +146,13 @@ class _ProgramTable(InputTable):
 
     def __init__(
         self,
-        statement: Statement,
+        source: TableSource,
         solution: Solution,
         first_input: FirstInput,
-        end_follows_reference: bool,
         growing: GrowingFirstInput | None,
     ) -> None:
-        super().__init__(statement, solution, first_input.matrix, first_input.constant)
+        super().__init__(source, solution, first_input.matrix, first_input.constant)
         self._first_input = first_input
-        self._end_follows_reference = end_follows_reference
-        self._solution = solution
         self._growing = growing
 
     def after_declining(self) -> InputTable:
@@ -156,15 +162,13 @@ class _ProgramTable(InputTable):
         growing.count_declined()
         if growing.current is None or growing.current is self._first_input:
             return self
-        return _ProgramTable(
-            self.statement, self._solution, growing.current, self._end_follows_reference, growing
-        )
+        return _ProgramTable(self.source, self.solution, growing.current, growing)
 
     def _effect(self, name: str, is_held: bool) -> Effect | None:
         samples = int(self.steps) + 1
         count = self.statement.size_of(name) * (1 if is_held else samples)
         is_large = count * samples * (self.problem.n + self.problem.m) > _MAX_RESPONSE_NUMBERS
-        if not is_held and (is_large or self.is_used_once):
+        if not is_held and (is_large or self.source.is_used_once):
             return partial(self._response, name)
         table = self._responses(name, np.eye(count)).T.copy()
         return table.dot
@@ -180,7 +184,7 @@ class _ProgramTable(InputTable):
         signals = {other: np.zeros((count, samples, self.statement.size_of(other))) for other in SIGNALS}
         signals[name][:] = value_sets.reshape(count, -1, self.statement.size_of(name))
         reference, input_reference, drift = full_signals(self.statement, problem, signals)
-        centres = reference[:, -1, : problem.layout.n] if self._end_follows_reference else None
+        centres = reference[:, -1, : problem.layout.n] if self.source.end_follows_reference else None
         references = np.concatenate([reference, input_reference], axis=2)
         return self._first_input.responses(references[:, :-1], drift[:, :-1], centres)
 
@@ -195,31 +199,24 @@ class _AffineTable(InputTable):
     preview needs every step, so it goes through the window's program, which is built when the first one comes.
     """
 
-    def __init__(
-        self, statement: Statement, solution: Solution, solve: Solver, end_follows_reference: bool
-    ) -> None:
+    def __init__(self, source: TableSource, solution: Solution) -> None:
         feedback = solution.feedback(1)
-        super().__init__(statement, solution, feedback.gains[0], feedback.offsets[0])
-        self._solution = solution
-        self._solve = solve
-        self._end_follows_reference = end_follows_reference
+        super().__init__(source, solution, feedback.gains[0], feedback.offsets[0])
 
     @cached_property
     def _program_table(self) -> _ProgramTable | None:
-        if self.is_used_once:  # The program would take longer than the one full solve that it saves.
+        if self.source.is_used_once:  # The program would take longer than the one full solve that it saves.
             return None
         with contextlib.suppress(*_REPORTED_BY_THE_FULL_SOLVE), np.errstate(all="ignore"):
-            first_input = _without_limits(self._solution)
+            first_input = _without_limits(self.solution)
             if first_input is not None:
-                return _ProgramTable(
-                    self.statement, self._solution, first_input, self._end_follows_reference, None
-                )
+                return _ProgramTable(self.source, self.solution, first_input, None)
         return None
 
     def _effect(self, name: str, is_held: bool) -> Effect | None:
-        if not is_held:
+        if not is_held:  # Without limits, that table's vector is the input alone, as this one's is.
             return None if self._program_table is None else self._program_table._effect(name, is_held)
         units = np.eye(self.statement.size_of(name))
-        offsets = [self._solve({name: Series(name, [unit])}).feedback(1).offsets[0] for unit in units]
+        offsets = [self.source.solve({name: Series(name, [unit])}).feedback(1).offsets[0] for unit in units]
         table = (np.array(offsets) - self._constant).T
         return table.dot

@@ -18,7 +18,7 @@ from .._problem.posing import posed
 from .._problem.statement import SIGNALS, Statement
 from .._problem.varying import Series, common_period
 from .._riccati.flow import Flow
-from .first_inputs import InputTable, input_table
+from .first_inputs import InputTable, TableSource, input_table
 from .solution import Solution
 from .terminal import Targets, TerminalCost, terminal_of
 
@@ -82,9 +82,7 @@ class Windows:
         self._refresh()
         key = _phase(window, self._period_of_matrices)
         if key not in self._tables:
-            without_signals = self.statement.with_signals(dict.fromkeys(SIGNALS))
-            solve = partial(self._solved, without_signals, window)
-            self._tables[key] = input_table(without_signals, solve, self._end_follows_reference)
+            self._tables[key] = self._new_table(window)
         table: InputTable | None = self._tables[key]
         if table is None:
             return None
@@ -94,6 +92,14 @@ class Windows:
             self._tables[key] = table.after_declining()
             return None
         return table.problem.plant_inputs(inputs[:, None], x, 0)
+
+    def _new_table(self, window: Window) -> InputTable | None:
+        without_signals = self.statement.with_signals(dict.fromkeys(SIGNALS))
+        solve = partial(self._solved, without_signals, window)
+        is_shrinking = window.steps < self.first.horizon
+        is_forgotten_before_it_recurs = self._period_of_matrices > self._tables.capacity
+        is_used_once = is_shrinking or is_forgotten_before_it_recurs
+        return input_table(TableSource(without_signals, solve, self._end_follows_reference, is_used_once))
 
     def _refresh(self) -> None:
         """Forget everything if the user's terminal function has changed."""

@@ -40,8 +40,9 @@ _MIN_WEIGHT = 1e-3
 # The check passes a gap of 1e-8 of a cancelled cost. With this share of it in the scale, that gap is the 1e-6 at which
 # the user is warned.
 _CANCELLED_SHARE = 1e-2
-# By the number of inputs that a shortcut imposes now. The cost of building the next grows as the cube of its inputs. The
-# first count is above that of the calls which `control.interconnect` makes at one step.
+# For each size of a `GrowingFirstInput`, this is the total of declined queries at which it grows. It grows three times
+# at most, since the cost of building it goes as the cube of its size. The first count is above that of the calls which
+# `control.interconnect` makes at one step.
 _DECLINED_BEFORE_GROWING = {0: 6, MAX_DENSE_INPUTS: 16, 2 * MAX_DENSE_INPUTS: 100}
 
 
@@ -164,7 +165,7 @@ class LimitedLaw(Law):
     def first_input(self, step: int, most_inputs: int) -> FirstInput | None:
         """Return the map from a state to its input, if the rest of the horizon is one convex program of moderate length.
 
-        It imposes the limits of as many steps as have `most_inputs`, and serves the states that need no more.
+        It imposes the limits of the first most_inputs / m steps, and serves the states whose later limits hold by themselves.
         """
         branch = self.branches[0]
         remaining = self.horizon.steps - step
@@ -229,7 +230,7 @@ class GrowingFirstInput:
         self.step = step
         self.all_inputs = (law.horizon.steps - step) * law.problem.m
         self.current: FirstInput | None = None
-        self.most_inputs = 0  # that `current` imposes
+        self.most_inputs = 0  # the size last tried
         self.declined = 0
 
     def grow(self) -> None:
