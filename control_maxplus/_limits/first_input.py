@@ -132,7 +132,8 @@ class FirstInput:
         program = solver.program
         if program.end.size > program.n:  # The conditions above have no auxiliary variables.
             return None
-        condensed = solver.condensed(min(program.length, max(1, most_inputs // program.m)))
+        head = max(1, min(solver.longest_head, most_inputs // program.m))
+        condensed = solver.condensed(head)
         if condensed is None or not _is_accurate(solver, condensed, signals):
             return None
         return cls(condensed, signals)

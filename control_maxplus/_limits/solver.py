@@ -67,15 +67,16 @@ class ProgramSolver:
     def plain_route(self) -> PlainRoute:
         return PlainRoute(self.check, self.gains, self._hessians)
 
+    @cached_property
+    def longest_head(self) -> int:
+        """The most steps that a dense program may have: all of them, unless the discount leaves too little weight."""
+        return int(np.count_nonzero(self.program.weights[1:] >= _LEAST_WEIGHT))
+
     def condensed(self, head: int) -> Condensed | None:
         """Return the dense program with the limits of the first `head` steps, if there is one."""
         if head not in self._condensed:
             feedback = self._dense_feedback()
-            if (
-                feedback is None
-                or head > feedback.regular_steps
-                or self.program.weights[head] < _LEAST_WEIGHT
-            ):
+            if feedback is None or head > min(feedback.regular_steps, self.longest_head):
                 return None
             self._condensed[head] = Condensed(feedback, head)
         return self._condensed[head]
