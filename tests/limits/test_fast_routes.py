@@ -106,12 +106,13 @@ def test_a_live_set_point_on_a_horizon_too_long_for_one_program():
 @pytest.mark.parametrize("limits", [None, (-100, 100)])
 @pytest.mark.parametrize("discount", [1, 0.85])
 def test_long_previews_of_several_signals_need_no_new_problem(discount, limits, new_problems, rng):
-    """The input reference drives the force onto its limits in the first ten steps."""
-    problem = {"horizon": 400, "discount": discount, "terminal_cost": 50, "input_limits": limits}
+    """The input reference drives the force onto its limits in the first ten steps, and it leaves them after that."""
+    problem = {"horizon": 400, "discount": discount, "terminal_cost": 0.1, "input_limits": limits}
     reg = cm.maxplus_dlqr(CART, 1e-4, 1, **problem)
     for _ in range(3):
         signals = {"reference": rng.normal(size=(2, 401)), "drift": rng.normal(size=(2, 401)) / 10}
         signals["input_reference"] = 500 * rng.normal(size=(1, 401)) * (np.arange(401) < 10)
-        expected = cm.maxplus_dlqr(CART, 1e-4, 1, **problem, **signals).trajectory([1, 0]).inputs[:, 0]
-        assert_allclose(reg.policy([1, 0], **signals), expected, atol=1e-8)
+        forces = cm.maxplus_dlqr(CART, 1e-4, 1, **problem, **signals).trajectory([1, 0]).inputs[0]
+        assert np.abs(forces[:10]).max() >= 100 > np.abs(forces[10:]).max()
+        assert_allclose(reg.policy([1, 0], **signals), forces[0], atol=1e-8)
     assert len(new_problems) == 1  # the window without signals
