@@ -15,6 +15,6 @@ class BoundedCache(dict[Any, Any]):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         # Unpickling fills the dictionary before it restores the capacity.
-        if len(self) >= getattr(self, "capacity", _MAX_ENTRIES):
+        if key not in self and len(self) >= getattr(self, "capacity", _MAX_ENTRIES):
             self.clear()
         super().__setitem__(key, value)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import control_maxplus as cm
 from control_maxplus._design.windows import Windows
+from control_maxplus._numerics.cache import BoundedCache
 from control_maxplus._problem.problem import Problem
 from control_maxplus._riccati import all_steps
 from control_maxplus._riccati.recursion import Sweep
@@ -116,3 +117,14 @@ def test_long_previews_of_several_signals_need_no_new_problem(discount, limits, 
         assert np.abs(forces[:10]).max() >= 100 > np.abs(forces[10:]).max()
         assert_allclose(reg.policy([1, 0], **signals), forces[0], atol=1e-8)
     assert len(new_problems) == 1  # the window without signals
+
+
+def test_replacing_an_entry_does_not_empty_a_full_cache():
+    """A window stores its table again after each declined query."""
+    cache = BoundedCache()
+    for key in range(cache.capacity):
+        cache[key] = "old"
+    cache[0] = "new"
+    assert len(cache) == cache.capacity and cache[0] == "new"
+    cache["one more"] = "new"
+    assert list(cache) == ["one more"]
