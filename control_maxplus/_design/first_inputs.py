@@ -96,25 +96,57 @@ class InputTable(ABC):
     def _effect(self, name: str, is_held: bool) -> Effect | None:
         """Return the map from the values of a signal to the change of the vector, or None if there is none."""
 
+    def _effect_by_program(self, first_input: FirstInput, name: str, is_held: bool) -> Effect:
+        """Return a signal's effect from the recursions of the window's program: as a table if that pays, or else as is."""
+        samples = int(self.steps) + 1
+        count = self.statement.size_of(name) * (1 if is_held else samples)
+        is_large = count * samples * (self.problem.n + self.problem.m) > _MAX_RESPONSE_NUMBERS
+        if not is_held and (is_large or self.source.is_used_once):
+            return partial(self._response, first_input, name)
+        table = self._responses(first_input, name, np.eye(count)).T.copy()
+        return table.dot
+
+    def _response(self, first_input: FirstInput, name: str, values: Array) -> Array:
+        return self._responses(first_input, name, values[None])[0]
+
+    def _responses(self, first_input: FirstInput, name: str, value_sets: Array) -> Array:
+        """Return the change of the vector for each row of `value_sets`, which is a held value or a whole preview.
+
+        The other signals are zero. `full_signals` turns the user's signals into those of the problem, which may have
+        more states than the plant.
+        """
+        problem = self.problem
+        count = len(value_sets)
+        samples = int(self.steps) + 1
+        signals = {other: np.zeros((count, samples, self.statement.size_of(other))) for other in SIGNALS}
+        signals[name][:] = value_sets.reshape(count, -1, self.statement.size_of(name))
+        reference, input_reference, drift = full_signals(self.statement, problem, signals)
+        centres = reference[:, -1, : problem.layout.n] if self.source.end_follows_reference else None
+        references = np.concatenate([reference, input_reference], axis=2)
+        return first_input.responses(references[:, :-1], drift[:, :-1], centres)
+
     def _input(self, vector: Array) -> Array | None:
         return vector
 
 
 def input_table(source: TableSource) -> InputTable | None:
-    """Return the table of a window, or None if its first input needs a full solve."""
+    """Return the table of a window, or None if its first input needs a full solve.
+
+    Under limits, only the window's program can give one. Without limits, a short window uses its program too, since
+    one run of the recursions gives all the responses. Any other affine law gets them from new designs.
+    """
     with contextlib.suppress(*_REPORTED_BY_THE_FULL_SOLVE):
         solution = source.solve({})
         law = solution.ask(attrgetter("law"))
-        first_input = None
-        growing = None
         if isinstance(law, LimitedLaw):
             growing = GrowingFirstInput(law, 0)
             growing.grow()  # At once, since without it each change of a signal poses a new problem.
-            first_input = growing.current
-        elif solution.horizon * solution.problem.m <= MAX_DENSE_INPUTS:
-            first_input = _without_limits(solution)
-        if first_input is not None:
-            return _ProgramTable(source, solution, first_input, growing)
+            return (
+                None if growing.current is None else _ProgramTable(source, solution, growing.current, growing)
+            )
+        is_short = solution.horizon * solution.problem.m <= MAX_DENSE_INPUTS
+        if is_short and (first_input := _without_limits(solution)) is not None:
+            return _ProgramTable(source, solution, first_input, growing=None)
         if solution.affine:
             return _AffineTable(source, solution)
     return None
@@ -133,9 +165,8 @@ def _without_limits(solution: Solution) -> FirstInput | None:
     assert quadratic is not None
     program = Program.of(problem, 0, int(solution.horizon), EndCost.of(quadratic, Region()))
     signals = replace(Parameters.stated(program, problem, 0), end_centres=program.end.centre)
-    return FirstInput.of(
-        ProgramSolver(program), signals, most_inputs=problem.m
-    )  # There is nothing to impose.
+    # There are no limits to impose, so the dense program needs only the first step.
+    return FirstInput.of(ProgramSolver(program), signals, most_inputs=problem.m)
 
 
 class _ProgramTable(InputTable):
@@ -165,28 +196,7 @@ class _ProgramTable(InputTable):
         return _ProgramTable(self.source, self.solution, growing.current, growing)
 
     def _effect(self, name: str, is_held: bool) -> Effect | None:
-        samples = int(self.steps) + 1
-        count = self.statement.size_of(name) * (1 if is_held else samples)
-        is_large = count * samples * (self.problem.n + self.problem.m) > _MAX_RESPONSE_NUMBERS
-        if not is_held and (is_large or self.source.is_used_once):
-            return partial(self._response, name)
-        table = self._responses(name, np.eye(count)).T.copy()
-        return table.dot
-
-    def _response(self, name: str, values: Array) -> Array:
-        return self._responses(name, values[None])[0]
-
-    def _responses(self, name: str, value_sets: Array) -> Array:
-        """Return the change of the vector for each row of `value_sets`, which is a held value or a whole preview."""
-        problem = self.problem
-        count = len(value_sets)
-        samples = int(self.steps) + 1
-        signals = {other: np.zeros((count, samples, self.statement.size_of(other))) for other in SIGNALS}
-        signals[name][:] = value_sets.reshape(count, -1, self.statement.size_of(name))
-        reference, input_reference, drift = full_signals(self.statement, problem, signals)
-        centres = reference[:, -1, : problem.layout.n] if self.source.end_follows_reference else None
-        references = np.concatenate([reference, input_reference], axis=2)
-        return self._first_input.responses(references[:, :-1], drift[:, :-1], centres)
+        return self._effect_by_program(self._first_input, name, is_held)
 
     def _input(self, vector: Array) -> Array | None:
         return self._first_input.input_for(vector)
@@ -204,18 +214,18 @@ class _AffineTable(InputTable):
         super().__init__(source, solution, feedback.gains[0], feedback.offsets[0])
 
     @cached_property
-    def _program_table(self) -> _ProgramTable | None:
+    def _first_input(self) -> FirstInput | None:
+        """The map of the window's program. It has no limits, so its vector is the input alone, as this table's is."""
         if self.source.is_used_once:  # The program would take longer than the one full solve that it saves.
             return None
         with contextlib.suppress(*_REPORTED_BY_THE_FULL_SOLVE), np.errstate(all="ignore"):
-            first_input = _without_limits(self.solution)
-            if first_input is not None:
-                return _ProgramTable(self.source, self.solution, first_input, None)
+            return _without_limits(self.solution)
         return None
 
     def _effect(self, name: str, is_held: bool) -> Effect | None:
-        if not is_held:  # Without limits, that table's vector is the input alone, as this one's is.
-            return None if self._program_table is None else self._program_table._effect(name, is_held)
+        if not is_held:
+            first_input = self._first_input
+            return None if first_input is None else self._effect_by_program(first_input, name, is_held)
         units = np.eye(self.statement.size_of(name))
         offsets = [self.source.solve({name: Series(name, [unit])}).feedback(1).offsets[0] for unit in units]
         table = (np.array(offsets) - self._constant).T
