@@ -3,12 +3,11 @@
 import os
 import subprocess
 import sys
-import time
 import tracemalloc
 
 import numpy as np
 from problems import design_problem, kinked, worst_case_problem
-from timing import best, duration, header, row
+from timing import best, closed_loop, duration, header, row
 
 import control_maxplus as cm
 from tests.support.plants import springs
@@ -71,31 +70,18 @@ def tenfold(rng, reg):
         row(name, *(cell for size in sizes for cell in (f"{size:,}", measured(job(size)))))
 
 
-def step_times(plant, reg, x, signals_at):
-    """Return the seconds that each step of a loop takes. `signals_at` gives the keywords of `policy` at a step."""
-    seconds = []
-    for step in range(LOOP_STEPS):
-        signals = signals_at(step)
-        began = time.perf_counter()
-        u = reg.policy(x, **signals)
-        seconds.append(time.perf_counter() - began)
-        x = plant.A @ x + plant.B @ u
-    return seconds
-
-
 def masses(n, horizon):
     """Print the row of a chain of n / 2 masses with three limited forces, from a state where they saturate."""
     plant = springs(n, 0.5, pushed=(0, 2, 4))
     design = lambda: cm.maxplus_dlqr(plant, 1, 1, horizon=horizon, input_limits=(-0.5, 0.5))
     x = np.resize([1, -1, 1], n) * (np.arange(n) < n // 2)
     path = np.outer(np.eye(n)[0], np.sin(np.arange(LOOP_STEPS + horizon + 1) / 8))
-    no_signals = lambda step: {}
-    preview = lambda step: {"reference": path[:, step : step + horizon + 1]}
+    with_fixed_set_point = lambda reg: lambda k, x: reg.policy(x)
+    with_preview = lambda reg: lambda k, x: reg.policy(x, reference=path[:, k : k + horizon + 1])
     # Each loop starts from a new design, so its steps include all the set-up.
-    fixed, moving = (
-        np.min([step_times(plant, design(), x, signals_at) for _ in range(3)], axis=0)
-        for signals_at in (no_signals, preview)
-    )
+    step_times = lambda law_of: closed_loop(plant, x, law_of(design()), LOOP_STEPS)[1]
+    fixed = np.min([step_times(with_fixed_set_point) for _ in range(3)], axis=0)
+    moving = np.min([step_times(with_preview) for _ in range(3)], axis=0)
     steps = np.median(fixed), np.median(moving), max(fixed.max(), moving.max())
     row(n, f"{horizon:,}", measured(lambda: design().value(x)), *map(duration, steps))
 

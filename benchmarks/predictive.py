@@ -1,7 +1,6 @@
 """Long horizons under limits, and predictive loops with a moving reference, beside the fastest solvers that we know."""
 
 import functools
-import time
 from dataclasses import replace
 
 import control as ct
@@ -9,7 +8,7 @@ import numpy as np
 import peers
 from public import PROBLEMS
 from speed import COLUMNS, gap, line
-from timing import best, duration, header, row
+from timing import best, closed_loop, duration, header, row
 
 import control_maxplus as cm
 from tests.support.plants import CART, springs
@@ -70,14 +69,7 @@ class Loop:
 
     def run(self, law):
         """Return the inputs, and the seconds that each step took."""
-        x, inputs, seconds = self.start, [], []
-        for k in range(STEPS):
-            began = time.perf_counter()
-            u = law(k, x)
-            seconds.append(time.perf_counter() - began)
-            inputs.append(u.copy())
-            x = self.plant.A @ x + self.plant.B @ u
-        return np.array(inputs), np.array(seconds)
+        return closed_loop(self.plant, self.start, law, STEPS)
 
     def simulation(self, system):
         """Return the job of simulating the loop as python-control's users do."""

@@ -3,6 +3,8 @@
 import math
 import time
 
+import numpy as np
+
 
 def best(job, budget=1.0, runs=2):
     """The least time of at least `runs` runs, or of as many as fit the budget."""
@@ -13,6 +15,19 @@ def best(job, budget=1.0, runs=2):
         job()
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+def closed_loop(plant, x, law, steps):
+    """Run u = law(k, x) from the state x. Return the inputs, and the seconds that each call of the law took."""
+    inputs = []
+    seconds = []
+    for k in range(steps):
+        began = time.perf_counter()
+        u = law(k, x)
+        seconds.append(time.perf_counter() - began)
+        inputs.append(u.copy())
+        x = plant.A @ x + plant.B @ u
+    return np.array(inputs), np.array(seconds)
 
 
 def duration(seconds):
