@@ -200,7 +200,8 @@ class LimitedLaw(Law):
         `_MIN_WEIGHT`, and solve again from the last of them.
         """
         discount = self.problem.discount
-        length = max(steps, 1) if discount == 1 else max(1, int(math.log(_MIN_WEIGHT) / math.log(discount)))
+        accurate_steps = steps if discount == 1 else int(math.log(_MIN_WEIGHT) / math.log(discount))
+        length = max(accurate_steps, 1)
         states = [x0.T]
         inputs = []
         start = None

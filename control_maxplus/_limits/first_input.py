@@ -146,7 +146,11 @@ class FirstInput:
         return self.input_for(self.matrix.dot(x - self.origin) + self.constant)
 
     def input_for(self, affine: Array) -> Array | None:
-        """Return the same, given the value of the module's affine map."""
+        """Return the same, given the value of the module's affine map.
+
+        If no room is negative, the input without limits stands. Otherwise DAQP's correction v changes the input and
+        the room of the later rows. Either way, the watched rows must have room left.
+        """
         inputs = affine[: self.m]
         room = affine[self.m : self.first_watched]
         watched_room = affine[self.first_watched :]
@@ -206,7 +210,8 @@ class FirstInput:
         # The terms of an entry of M' mu add up to at most the 1-norm of mu. No more than len(v) rows are active, so
         # that is at most sqrt(len(v)) |mu|.
         residual = np.abs(v + multipliers.dot(self.qp.A)) - _TOLERANCE * np.abs(v)
-        return bool(residual[residual.argmax()] <= ROUND_OFF * (len(v) * multiplier_square) ** 0.5)
+        size_of_terms = (len(v) * multiplier_square) ** 0.5
+        return bool(residual[residual.argmax()] <= ROUND_OFF * size_of_terms)
 
 
 def _least(values: Array) -> float:

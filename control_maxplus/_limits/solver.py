@@ -89,7 +89,11 @@ class ProgramSolver:
         return None if self.feedback is None or not self.feedback.regular_steps else self.feedback
 
     def solve(self, parameters: Parameters, progress: Progress, costs_only: bool = False) -> Outcome:
-        """Return the outcome for each initial state. With `costs_only`, the inputs need not lie exactly on their bounds."""
+        """Return the outcome for each initial state. With `costs_only`, the inputs need not lie exactly on their bounds.
+
+        The fast route tries all the states together. Each state that it fails goes to the plain route by itself, with
+        the failed plan as a guess if that was close.
+        """
         outcome = self._by_fast_route(parameters)
         self._is_used = True
         if outcome is None and len(parameters) == 1:
